@@ -1,0 +1,3 @@
+//! Memoize slow functions on disk.
+
+mod digest;
