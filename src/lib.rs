@@ -1,3 +1,4 @@
 //! Memoize slow functions on disk.
 
+mod codec;
 mod digest;
