@@ -1,4 +1,5 @@
 //! Memoize slow functions on disk.
 
 mod codec;
+mod dependency;
 mod digest;

@@ -1,0 +1,114 @@
+//! What `stat` says of a file, and when that can stand in for its content.
+//!
+//! On Unix a stamp holds the inode and the change time, which no program can set back. Elsewhere the standard library
+//! offers only times that can be restored after an edit, so no stamp is trusted and every check reads the content.
+//!
+//! A write that moves no timestamp is not seen under a trusted stamp: one through a memory mapping whose page is
+//! already dirty, or one on another machine that a network file system's attribute cache still hides.
+
+use std::fs::Metadata;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+/// Two writes this close may get one timestamp: file systems read a clock that ticks as seldom as every 10 ms.
+pub(super) const FINE_TICK: Duration = Duration::from_millis(50);
+/// The same where times are whole seconds. FAT counts in twos.
+const COARSE_TICK: Duration = Duration::from_secs(3);
+
+const SECOND: i128 = 1_000_000_000;
+
+/// The identity, size and times of a file. Times are nanoseconds from the Unix epoch.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Stamp {
+    pub len: u64,
+    device: u64,
+    inode: u64,
+    modified: i128,
+    changed: Option<i128>,
+}
+
+impl Stamp {
+    #[cfg(unix)]
+    pub fn of(metadata: &Metadata) -> Self {
+        use std::os::unix::fs::MetadataExt;
+        let time = |seconds: i64, nanos: i64| i128::from(seconds) * SECOND + i128::from(nanos);
+        Self {
+            len: metadata.len(),
+            device: metadata.dev(),
+            inode: metadata.ino(),
+            modified: time(metadata.mtime(), metadata.mtime_nsec()),
+            changed: Some(time(metadata.ctime(), metadata.ctime_nsec())),
+        }
+    }
+
+    #[cfg(not(unix))]
+    pub fn of(metadata: &Metadata) -> Self {
+        Self { len: metadata.len(), device: 0, inode: 0, modified: metadata.modified().map_or(0, nanos), changed: None }
+    }
+
+    /// Whether any write from `now` on is sure to give the file another stamp.
+    pub fn is_settled(&self, now: SystemTime) -> bool {
+        let Some(changed) = self.changed else { return false };
+        let tick = if changed % SECOND == 0 { COARSE_TICK } else { FINE_TICK }.as_nanos() as i128;
+        let now = nanos(now);
+        // Some file systems keep no true change time, so the modification time counts too. Archives may set that one
+        // far ahead, which does no harm.
+        now - changed > tick && (now - self.modified).abs() > tick
+    }
+
+    pub fn to_bytes(self) -> [u8; 56] {
+        let mut bytes = [0; 56];
+        bytes[..8].copy_from_slice(&self.len.to_le_bytes());
+        bytes[8..16].copy_from_slice(&self.device.to_le_bytes());
+        bytes[16..24].copy_from_slice(&self.inode.to_le_bytes());
+        bytes[24..40].copy_from_slice(&self.modified.to_le_bytes());
+        bytes[40..].copy_from_slice(&self.changed.unwrap_or(0).to_le_bytes());
+        bytes
+    }
+}
+
+fn nanos(time: SystemTime) -> i128 {
+    match time.duration_since(UNIX_EPOCH) {
+        Ok(after) => after.as_nanos() as i128,
+        Err(before) => -(before.duration().as_nanos() as i128),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn settled(modified_ms: i128, changed_ms: Option<i128>, now_ms: u64) -> bool {
+        let changed = changed_ms.map(|ms| ms * 1_000_000);
+        let stamp = Stamp { len: 1, device: 1, inode: 1, modified: modified_ms * 1_000_000, changed };
+        stamp.is_settled(UNIX_EPOCH + Duration::from_millis(now_ms))
+    }
+
+    #[test]
+    fn a_stamp_settles_a_tick_after_the_write() {
+        assert!(!settled(10_001, Some(10_001), 10_020));
+        assert!(settled(10_001, Some(10_001), 10_100));
+    }
+
+    #[test]
+    fn whole_seconds_take_longer_to_settle() {
+        assert!(!settled(10_000, Some(10_000), 12_000));
+        assert!(settled(10_000, Some(10_000), 13_100));
+    }
+
+    #[test]
+    fn either_time_being_recent_unsettles_a_stamp() {
+        assert!(!settled(1, Some(10_001), 10_020));
+        assert!(!settled(10_001, Some(1), 10_020));
+    }
+
+    #[test]
+    fn only_the_modification_time_may_lie_ahead() {
+        assert!(settled(99_001, Some(1), 10_000));
+        assert!(!settled(1, Some(99_001), 10_000));
+    }
+
+    #[test]
+    fn without_a_change_time_a_stamp_never_settles() {
+        assert!(!settled(1, None, 99_000));
+    }
+}
