@@ -33,13 +33,13 @@ struct Append<'a>(&'a mut Vec<u8>);
 impl postcard::ser_flavors::Flavor for Append<'_> {
     type Output = ();
 
-    #[inline(always)]
+    #[inline]
     fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
         self.0.push(byte);
         Ok(())
     }
 
-    #[inline(always)]
+    #[inline]
     fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
         self.0.extend_from_slice(bytes);
         Ok(())
@@ -52,12 +52,12 @@ impl postcard::ser_flavors::Flavor for Append<'_> {
 
 struct Budget {
     nesting: Nesting,
-    /// Elements and entries still allowed. It ends the loop over a claimed length of items that take no bytes.
+    /// Elements and entries that lengths may still claim. It bounds what is allocated and looped over on their word.
     items: usize,
 }
 
 impl Budget {
-    #[inline(always)]
+    #[inline]
     fn nested<T, E: de::Error>(&mut self, read: impl FnOnce(&mut Self) -> Result<T, E>) -> Result<T, E> {
         self.nesting.enter().map_err(E::custom)?;
         let result = read(self);
@@ -65,25 +65,27 @@ impl Budget {
         result
     }
 
-    #[inline(always)]
-    fn spend_item<E: de::Error>(&mut self) -> Result<(), E> {
-        self.items = self.items.checked_sub(1).ok_or_else(|| E::custom("more items than bytes"))?;
+    #[inline]
+    fn claim<E: de::Error>(&mut self, len: Option<usize>) -> Result<(), E> {
+        // postcard gives no length for a sequence that is longer than the bytes left.
+        let left = len.and_then(|len| self.items.checked_sub(len));
+        self.items = left.ok_or_else(|| E::custom("more items than bytes"))?;
         Ok(())
     }
 }
 
 /// Wraps each of serde's reading roles, to carry the budget down.
-/// `COUNTED` marks a visitor or access whose length comes from the bytes and not from the type.
+/// `COUNTED` marks a visitor whose length comes from the bytes and not from the type.
 struct Guard<'a, T, const COUNTED: bool = false>(T, &'a mut Budget);
 
-#[inline(always)]
+#[inline]
 fn guard<T>(inner: T, budget: &mut Budget) -> Guard<'_, T> {
     Guard(inner, budget)
 }
 
 macro_rules! leaves {
     ($($method:ident($($arg:ident: $type:ty),*))*) => {$(
-        #[inline(always)]
+        #[inline]
         fn $method<V: Visitor<'de>>(self, $($arg: $type,)* visitor: V) -> Result<V::Value, Self::Error> {
             self.0.$method($($arg,)* visitor)
         }
@@ -166,11 +168,15 @@ impl<'de, V: Visitor<'de>, const COUNTED: bool> Visitor<'de> for Guard<'_, V, CO
 
     #[inline]
     fn visit_seq<A: SeqAccess<'de>>(self, access: A) -> Result<V::Value, A::Error> {
-        self.0.visit_seq(Guard::<_, COUNTED>(access, self.1))
+        if COUNTED {
+            self.1.claim(access.size_hint())?;
+        }
+        self.0.visit_seq(guard(access, self.1))
     }
 
     #[inline]
     fn visit_map<A: MapAccess<'de>>(self, access: A) -> Result<V::Value, A::Error> {
+        self.1.claim(access.size_hint())?;
         self.0.visit_map(guard(access, self.1))
     }
 
@@ -180,29 +186,26 @@ impl<'de, V: Visitor<'de>, const COUNTED: bool> Visitor<'de> for Guard<'_, V, CO
     }
 }
 
-impl<'de, S: DeserializeSeed<'de>, const COUNTED: bool> DeserializeSeed<'de> for Guard<'_, S, COUNTED> {
+impl<'de, S: DeserializeSeed<'de>> DeserializeSeed<'de> for Guard<'_, S> {
     type Value = S::Value;
 
-    #[inline(always)]
+    #[inline]
     fn deserialize<D: Deserializer<'de>>(self, inner: D) -> Result<S::Value, D::Error> {
-        if COUNTED {
-            self.1.spend_item()?;
-        }
         self.0.deserialize(guard(inner, self.1))
     }
 }
 
-impl<'de, A: SeqAccess<'de>, const COUNTED: bool> SeqAccess<'de> for Guard<'_, A, COUNTED> {
+impl<'de, A: SeqAccess<'de>> SeqAccess<'de> for Guard<'_, A> {
     type Error = A::Error;
 
-    #[inline(always)]
+    #[inline]
     fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, A::Error> {
-        self.0.next_element_seed(Guard::<_, COUNTED>(seed, self.1))
+        self.0.next_element_seed(guard(seed, self.1))
     }
 
     #[inline]
     fn size_hint(&self) -> Option<usize> {
-        self.0.size_hint().map(|len| if COUNTED { len.min(self.1.items) } else { len })
+        self.0.size_hint()
     }
 }
 
@@ -211,7 +214,7 @@ impl<'de, A: MapAccess<'de>> MapAccess<'de> for Guard<'_, A> {
 
     #[inline]
     fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, A::Error> {
-        self.0.next_key_seed(Guard::<_, true>(seed, self.1))
+        self.0.next_key_seed(guard(seed, self.1))
     }
 
     #[inline]
@@ -221,7 +224,7 @@ impl<'de, A: MapAccess<'de>> MapAccess<'de> for Guard<'_, A> {
 
     #[inline]
     fn size_hint(&self) -> Option<usize> {
-        self.0.size_hint().map(|len| len.min(self.1.items))
+        self.0.size_hint()
     }
 }
 

@@ -56,7 +56,7 @@ impl serde::de::Error for Unencodable {
 }
 
 /// Runs code that calls a user's `Serialize` or `Deserialize`, and turns its panic into an error.
-#[inline(always)]
+#[inline]
 pub(super) fn contain<T>(run: impl FnOnce() -> Result<T, Unencodable>) -> Result<T, Unencodable> {
     catch_unwind(AssertUnwindSafe(run)).unwrap_or_else(|panic| Err(panicked(panic)))
 }

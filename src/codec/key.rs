@@ -5,7 +5,7 @@ use std::hash::{Hash, Hasher};
 use serde::Serialize;
 
 use super::error::{Unencodable, contain};
-use super::token::Sink;
+use super::token::{Sink, Tag, word};
 use super::walk::{Unordered, Walk};
 use crate::digest::Digest;
 
@@ -16,10 +16,11 @@ const HASHED: u8 = 0xff;
 const BLOCK: usize = 64 << 10;
 
 /// The tokens of a key, padded with zeros; or, if they don't fit, `HASHED` and their hash.
-#[derive(Clone, Copy, PartialEq, Eq)]
+///
+/// Held as little-endian words, so that a short key is built, hashed and compared in registers.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 #[cfg_attr(test, derive(Debug))]
-#[repr(align(8))]
-pub(crate) struct Key([u8; KEY_LEN]);
+pub(crate) struct Key([u64; KEY_LEN / 8]);
 
 impl Key {
     /// Allocates nothing for a key that fits.
@@ -28,7 +29,7 @@ impl Key {
         Self::with(key, Unordered::Hashed)
     }
 
-    #[inline(always)]
+    #[inline]
     fn with<K: Serialize + ?Sized>(key: &K, unordered: Unordered) -> Result<Self, Unencodable> {
         contain(|| {
             let mut walk = Walk::new(Builder::default(), unordered);
@@ -41,15 +42,22 @@ impl Key {
     pub fn digest(&self, function: &Digest) -> Digest {
         let mut block = [0; 16 + KEY_LEN];
         block[..16].copy_from_slice(&function.0);
-        block[16..].copy_from_slice(&self.0);
+        block[16..].copy_from_slice(&self.to_bytes());
         blake3::hash(&block).into()
+    }
+
+    #[inline]
+    fn to_bytes(self) -> [u8; KEY_LEN] {
+        let mut bytes = [0; KEY_LEN];
+        bytes.copy_from_slice(self.0.map(u64::to_le_bytes).as_flattened());
+        bytes
     }
 }
 
 impl Hash for Key {
     #[inline]
     fn hash<H: Hasher>(&self, state: &mut H) {
-        let half = |index: usize| u128::from_le_bytes(self.0.as_chunks().0[index]);
+        let half = |index: usize| u128::from(self.0[2 * index]) | u128::from(self.0[2 * index + 1]) << 64;
         state.write_u128(half(0));
         if half(1) != 0 {
             state.write_u128(half(1));
@@ -66,22 +74,37 @@ pub(crate) fn same<V: Serialize>(a: &V, b: &V) -> bool {
 
 #[derive(Default)]
 struct Builder {
-    short: [u8; KEY_LEN],
+    short: Key,
     /// The bytes used in `short`, or more than fit once `long` has taken over.
     len: usize,
     long: Option<Box<Stream>>,
 }
 
 impl Builder {
-    #[inline(always)]
-    fn stream(&mut self) -> &mut Stream {
-        let (short, len) = (self.short, std::mem::replace(&mut self.len, KEY_LEN + 1));
-        self.long.get_or_insert_with(|| Stream::starting_with(short, len))
+    /// Appends up to eight bytes, which are known to fit.
+    #[inline]
+    fn put_word(&mut self, bytes: &[u8]) {
+        let index = self.len / 8;
+        let bits = u128::from(word(bytes)) << (self.len % 8 * 8);
+        if let Some(low) = self.short.0.get_mut(index) {
+            *low |= bits as u64;
+        }
+        if let Some(high) = self.short.0.get_mut(index + 1) {
+            *high |= (bits >> 64) as u64;
+        }
+        self.len += bytes.len();
     }
 
-    #[inline(always)]
+    /// Out of line, so that what remains is small enough to inline into any `Serialize`.
+    #[inline(never)]
+    fn put_long(&mut self, bytes: &[u8]) {
+        let len = std::mem::replace(&mut self.len, KEY_LEN + 1);
+        self.long.get_or_insert_with(|| Stream::starting_with(self.short, len)).put(bytes);
+    }
+
+    #[inline]
     fn finish(self) -> Key {
-        self.long.map_or(Key(self.short), Stream::finish)
+        self.long.map_or(self.short, Stream::finish)
     }
 }
 
@@ -95,28 +118,31 @@ struct Sorter {
 impl Sink for Builder {
     type Group = Sorter;
 
-    #[inline(always)]
+    #[inline]
     fn put(&mut self, bytes: &[u8]) {
-        match self.short.get_mut(self.len..self.len + bytes.len()) {
-            Some(room) => {
-                room.copy_from_slice(bytes);
-                self.len += bytes.len();
-            }
-            None => self.stream().put(bytes),
+        if self.len + bytes.len() > KEY_LEN {
+            self.put_long(bytes);
+        } else if bytes.len() <= 8 {
+            self.put_word(bytes);
+        } else {
+            bytes.chunks(8).for_each(|part| self.put_word(part));
         }
     }
 
     #[inline]
-    fn put_all<const WIDTH: usize>(&mut self, len: usize, items: impl Iterator<Item = [u8; WIDTH]>) {
-        if len <= KEY_LEN / WIDTH {
-            items.for_each(|item| self.put(&item));
+    fn number<const WIDTH: usize>(&mut self, tag: Tag, little_endian: [u8; WIDTH]) {
+        if self.len + WIDTH < KEY_LEN {
+            self.put_word(&[tag as u8]);
+            little_endian.chunks(8).for_each(|part| self.put_word(part));
         } else {
-            self.stream().put_all(len, items);
+            let mut token = [tag as u8; 17];
+            token[1..=WIDTH].copy_from_slice(&little_endian);
+            self.put_long(&token[..=WIDTH]);
         }
     }
 
     /// A key is never held whole, so it has no size limit.
-    #[inline(always)]
+    #[inline]
     fn is_full(&self, _more: usize) -> bool {
         false
     }
@@ -132,7 +158,7 @@ impl Sink for Builder {
     fn close_item(&mut self, sorter: &mut Sorter, unordered: bool) {
         if unordered {
             let item = std::mem::replace(self, std::mem::take(&mut sorter.outer));
-            sorter.items.push(item.finish().0);
+            sorter.items.push(item.finish().to_bytes());
         }
     }
 
@@ -154,9 +180,9 @@ struct Stream {
 }
 
 impl Stream {
-    fn starting_with(short: [u8; KEY_LEN], len: usize) -> Box<Self> {
+    fn starting_with(short: Key, len: usize) -> Box<Self> {
         let mut buffer = Vec::with_capacity(512);
-        buffer.extend_from_slice(&short[..len]);
+        buffer.extend_from_slice(&short.to_bytes()[..len]);
         Box::new(Self { buffer, hasher: None })
     }
 
@@ -178,21 +204,6 @@ impl Stream {
         self.buffer.extend_from_slice(tail);
     }
 
-    #[inline]
-    fn put_all<const WIDTH: usize>(&mut self, mut len: usize, mut items: impl Iterator<Item = [u8; WIDTH]>) {
-        let mut batch = [0; 1024];
-        while len > 0 {
-            let count = len.min(batch.len() / WIDTH);
-            let batch = &mut batch[..count * WIDTH];
-            for slot in batch.as_chunks_mut().0 {
-                let Some(item) = items.next() else { return };
-                *slot = item;
-            }
-            self.put(batch);
-            len -= count;
-        }
-    }
-
     #[expect(clippy::boxed_local, reason = "freeing the box here keeps it out of the inlined caller")]
     fn finish(mut self: Box<Self>) -> Key {
         let hash = match &mut self.hasher {
@@ -201,6 +212,6 @@ impl Stream {
         };
         let mut key = [HASHED; KEY_LEN];
         key[1..].copy_from_slice(&hash.as_bytes()[..KEY_LEN - 1]);
-        Key(key)
+        Key(std::array::from_fn(|i| word(&key[8 * i..])))
     }
 }

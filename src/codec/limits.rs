@@ -1,11 +1,17 @@
 //! The limits on size and nesting.
 
-use super::error::Unencodable;
+use std::any::type_name;
 
-/// An encoded value is smaller than this.
+use super::error::Unencodable;
+use super::type_names::is_buffer;
+
+/// An encoded value, with its header, is smaller than this.
 pub(super) const MAX_SIZE: u64 = 1 << 32;
 /// Levels of nesting allowed. `Some` is not a level.
 const MAX_DEPTH: u32 = 512;
+/// Levels allowed in serde's own buffer, which is read back with no call to us and so no watch on the stack.
+/// serde_json has the same limit.
+const MAX_BUFFERED_DEPTH: u32 = 128;
 /// Stack that one pass may use: half of what Rust gives a spawned thread.
 const MAX_STACK: usize = 1 << 20;
 /// Nesting below this is not checked at all.
@@ -27,7 +33,7 @@ pub(super) struct Nesting {
 }
 
 impl Nesting {
-    #[inline(always)]
+    #[inline]
     pub fn enter(&mut self) -> Result<(), Unencodable> {
         self.open += 1;
         if self.open >= SHALLOW {
@@ -36,21 +42,30 @@ impl Nesting {
         Ok(())
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn leave(&mut self) {
         self.open -= 1;
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn enter_some(&mut self) -> Result<(), Unencodable> {
         self.somes += 1;
         self.enter()
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn leave_some(&mut self) {
         self.somes -= 1;
         self.leave();
+    }
+
+    /// Refuses to go on if the visitor `V` fills serde's buffer and is too deep for that.
+    #[inline]
+    pub fn check_buffered<V>(&self) -> Result<(), Unencodable> {
+        if self.open - self.somes > MAX_BUFFERED_DEPTH && is_buffer(type_name::<V>()) {
+            return Err(Unencodable::new("it is nested over the limit of 128 levels for tagged, untagged or flatten"));
+        }
+        Ok(())
     }
 }
 

@@ -13,6 +13,8 @@ mod peek;
 mod raw;
 mod schema;
 mod tagged;
+#[cfg(test)]
+mod tests;
 mod token;
 mod type_names;
 mod value;

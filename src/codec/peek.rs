@@ -15,7 +15,7 @@ pub(crate) fn is_err<V: Serialize>(value: &V) -> bool {
 }
 
 /// The low `WIDTH` bytes, little endian, of a value that is known to be a primitive number.
-#[inline(always)]
+#[inline]
 pub(super) fn number_bytes<const WIDTH: usize>(number: impl Serialize) -> [u8; WIDTH] {
     let Ok(Seen::Number(bits)) = number.serialize(Peek) else { unreachable!("the caller checked the type") };
     std::array::from_fn(|i| bits.to_le_bytes()[i])
@@ -47,7 +47,7 @@ impl ser::Error for Other {
 
 macro_rules! integers {
     ($($method:ident($type:ty))*) => {$(
-        #[inline(always)]
+        #[inline]
         fn $method(self, value: $type) -> Result<Seen, Other> {
             Ok(Seen::Number(value as u64))
         }
@@ -78,12 +78,12 @@ impl Serializer for Peek {
         serialize_u8(u8) serialize_u16(u16) serialize_u32(u32) serialize_u64(u64)
     }
 
-    #[inline(always)]
+    #[inline]
     fn serialize_f32(self, value: f32) -> Result<Seen, Other> {
         Ok(Seen::Number(value.to_bits().into()))
     }
 
-    #[inline(always)]
+    #[inline]
     fn serialize_f64(self, value: f64) -> Result<Seen, Other> {
         Ok(Seen::Number(value.to_bits()))
     }

@@ -13,7 +13,9 @@ macro_rules! number_vectors {
             let value: &dyn Any = value;
             let text = value.downcast_ref::<String>().map(String::as_bytes);
             if let Some(bytes) = text.or_else(|| value.downcast_ref::<Vec<u8>>().map(Vec::as_slice)) {
-                return Some(make_room(out, gap, bytes.len()).map(|()| out.extend_from_slice(bytes)));
+                // In pieces: one huge, misaligned `memcpy` into fresh pages is much slower.
+                let copy = |out: &mut Vec<u8>| bytes.chunks(64 << 10).for_each(|part| out.extend_from_slice(part));
+                return Some(make_room(out, gap, bytes.len()).map(|()| copy(out)));
             }
             $(if let Some(numbers) = value.downcast_ref::<Vec<$number>>() {
                 let bytes = numbers.iter().flat_map(|number| number.to_le_bytes());
@@ -44,7 +46,7 @@ macro_rules! number_vectors {
 number_vectors!(u16 u32 u64 i8 i16 i32 i64 f32 f64);
 
 fn make_room(out: &mut Vec<u8>, gap: usize, len: usize) -> Result<(), Unencodable> {
-    if len as u64 >= MAX_SIZE {
+    if (gap + len) as u64 >= MAX_SIZE {
         return Err(too_large());
     }
     out.try_reserve(gap + len).map_err(Unencodable::new)?;

@@ -6,6 +6,7 @@
 use std::any::TypeId;
 use std::fmt;
 
+use serde::de::value::SeqDeserializer;
 use serde::de::{
     self, DeserializeOwned, DeserializeSeed, Deserializer, EnumAccess, IntoDeserializer, MapAccess, SeqAccess,
     VariantAccess, Visitor,
@@ -53,9 +54,11 @@ impl Search {
     }
 }
 
-/// Ends a run.
+/// Ends a run. Holds the variants that an enum listed on meeting an unknown one.
 #[derive(Debug)]
-struct Stop;
+struct Stop(&'static [&'static str]);
+
+const STOP: Stop = Stop(&[]);
 
 impl fmt::Display for Stop {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -67,7 +70,11 @@ impl std::error::Error for Stop {}
 
 impl de::Error for Stop {
     fn custom<T: fmt::Display>(_: T) -> Self {
-        Self
+        STOP
+    }
+
+    fn unknown_variant(_: &str, variants: &'static [&'static str]) -> Self {
+        Self(variants)
     }
 }
 
@@ -84,7 +91,7 @@ impl<'a> Probe<'a> {
             return Ok(());
         }
         self.search.note(kind);
-        Err(Stop)
+        Err(STOP)
     }
 
     /// Notes a part with `len` parts if it is the one sought, and otherwise gives access to those.
@@ -96,7 +103,7 @@ impl<'a> Probe<'a> {
                 search.filled += 1;
                 None
             }
-            None => return Err(Stop),
+            None => return Err(STOP),
             Some([]) => {
                 search.note(kind);
                 let id = typeid::of::<V>();
@@ -104,13 +111,13 @@ impl<'a> Probe<'a> {
                     search.note(name);
                     if let Some(index) = search.seen.iter().position(|seen| *seen == id) {
                         search.note(&index.to_string());
-                        return Err(Stop);
+                        return Err(STOP);
                     }
                     search.seen.push(id);
                 }
                 names.iter().for_each(|name| search.note(name));
                 search.children = len;
-                return Err(Stop);
+                return Err(STOP);
             }
         };
         Ok(Parts { search, target, next: 0, len })
@@ -150,12 +157,23 @@ impl<'de> Deserializer<'de> for Probe<'_> {
         deserialize_byte_buf "bytes" visit_bytes(&[])
         deserialize_unit "unit" visit_unit()
         deserialize_identifier "identifier" visit_u64(0)
-        deserialize_any "any" visit_unit()
         deserialize_ignored_any "any" visit_unit()
     }
 
     fn is_human_readable(&self) -> bool {
         false
+    }
+
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Stop> {
+        if self.path.is_none() {
+            return visitor.visit_unit();
+        }
+        self.search.note("any");
+        // An internally tagged enum names its variants only when it refuses a tag.
+        if let Err(Stop(variants)) = visitor.visit_seq(SeqDeserializer::new(["\0"].into_iter())) {
+            variants.iter().for_each(|variant| self.search.note(variant));
+        }
+        Err(STOP)
     }
 
     fn deserialize_unit_struct<V: Visitor<'de>>(self, name: &'static str, visitor: V) -> Result<V::Value, Stop> {
@@ -283,7 +301,7 @@ impl<'de> EnumAccess<'de> for Named<'_> {
     type Variant = Self;
 
     fn variant_seed<S: DeserializeSeed<'de>>(mut self, seed: S) -> Result<(S::Value, Self), Stop> {
-        Ok((self.next_key_seed(seed)?.ok_or(Stop)?, self))
+        Ok((self.next_key_seed(seed)?.ok_or(STOP)?, self))
     }
 }
 

@@ -180,6 +180,7 @@ impl<'de> Deserializer<'de> for &mut Reader<'de> {
 
     /// Shows newtypes and variants as JSON does, which is what serde's buffer understands.
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Read<V::Value> {
+        self.nesting.check_buffered::<V>()?;
         let tag = self.tag()?;
         if matches!(tag, Tag::NewtypeStruct | Tag::TupleStruct | Tag::Struct) {
             self.bytes()?;

@@ -37,40 +37,35 @@ pub(super) trait Sink {
     fn is_full(&self, more: usize) -> bool;
 
     /// Starts an element or a map entry. The place of an `unordered` one among its group has no meaning.
-    #[inline(always)]
+    #[inline]
     fn open_item(&mut self, _group: &mut Self::Group, _unordered: bool) {}
 
-    #[inline(always)]
+    #[inline]
     fn close_item(&mut self, _group: &mut Self::Group, _unordered: bool) {}
 
-    #[inline(always)]
+    #[inline]
     fn close_group(&mut self, _group: Self::Group) {}
 
-    #[inline(always)]
+    #[inline]
     fn tag(&mut self, tag: Tag) {
         self.put(&[tag as u8]);
     }
 
-    #[inline(always)]
+    #[inline]
     fn number<const WIDTH: usize>(&mut self, tag: Tag, little_endian: [u8; WIDTH]) {
         self.tag(tag);
         self.put(&little_endian);
     }
 
-    /// A whole sequence of `len` numbers of one kind.
+    /// Starts a sequence of `len` numbers of one kind, which `put` then gives, in batches
+    /// that are multiples of 16 bytes but for the last.
     #[inline]
-    fn numbers<const WIDTH: usize>(&mut self, kind: Tag, len: usize, items: impl Iterator<Item = [u8; WIDTH]>) {
+    fn open_numbers<const WIDTH: usize>(&mut self, kind: Tag, len: usize) {
         self.put(&[Tag::Numbers as u8, kind as u8]);
         put_varint(self, len as u64);
-        self.put_all(len, items);
     }
 
     #[inline]
-    fn put_all<const WIDTH: usize>(&mut self, _len: usize, items: impl Iterator<Item = [u8; WIDTH]>) {
-        items.for_each(|item| self.put(&item));
-    }
-
-    #[inline(always)]
     fn bytes(&mut self, tag: Tag, bytes: &[u8]) {
         self.tag(tag);
         put_varint(self, bytes.len() as u64);
@@ -78,12 +73,12 @@ pub(super) trait Sink {
     }
 
     /// The name of a type or field.
-    #[inline(always)]
+    #[inline]
     fn name(&mut self, tag: Tag, name: &'static str) {
         self.bytes(tag, name.as_bytes());
     }
 
-    #[inline(always)]
+    #[inline]
     fn variant(&mut self, tag: Tag, name: &'static str, index: u32, variant: &'static str) {
         self.name(tag, name);
         put_varint(self, index.into());
@@ -93,11 +88,28 @@ pub(super) trait Sink {
 }
 
 /// LEB128: seven bits a byte, lowest first.
-#[inline(always)]
+#[inline]
 fn put_varint<S: Sink + ?Sized>(sink: &mut S, mut value: u64) {
     while value >= 0x80 {
         sink.put(&[value as u8 | 0x80]);
         value >>= 7;
     }
     sink.put(&[value as u8]);
+}
+
+/// The first eight bytes, or all of fewer, as a little-endian number, without a call to `memcpy`.
+#[inline]
+pub(super) fn word(bytes: &[u8]) -> u64 {
+    let len = bytes.len();
+    // Where two reads overlap, they agree.
+    if let Some(whole) = bytes.first_chunk() {
+        u64::from_le_bytes(*whole)
+    } else if let (Some(low), Some(high)) = (bytes.first_chunk(), bytes.last_chunk()) {
+        u64::from(u32::from_le_bytes(*low)) | u64::from(u32::from_le_bytes(*high)) << (8 * (len - 4))
+    } else if len > 0 {
+        let byte = |index: usize| u64::from(bytes[index]) << (8 * index);
+        byte(0) | byte(len / 2) | byte(len - 1)
+    } else {
+        0
+    }
 }

@@ -6,7 +6,7 @@ const SEE_THROUGH: [&str; 10] = ["Box", "Arc", "Rc", "Mutex", "RwLock", "RefCell
 /// Whether the type, a container or an iterator over one, yields its items in the order of their hashes.
 ///
 /// Only known crates count: to take an ordered container for a hashed one would give two keys one entry.
-#[inline(always)]
+#[inline]
 pub(super) fn is_hashed(type_name: &str) -> bool {
     // The common cases fold to a constant.
     let plain = ["&alloc::vec::", "&[", "&alloc::collections::btree::"];
@@ -19,19 +19,28 @@ fn names_hashed(type_name: &str) -> bool {
     let (krate, item) = ends(path);
     match krate {
         "std" | "alloc" => matches!(item, "HashMap" | "HashSet") || path.contains("::collections::hash"),
-        "hashbrown" | "dashmap" => true,
+        "hashbrown" => true,
+        // Not its guards, which serialize as the value that they hold.
+        "dashmap" => matches!(item, "DashMap" | "DashSet"),
         "ahash" | "im" | "imbl" | "papaya" | "scc" => matches!(item, "HashMap" | "HashSet" | "AHashMap" | "AHashSet"),
         _ => false,
     }
 }
 
 /// Whether the type is std's `Result`, or a pointer to one.
-#[inline(always)]
+#[inline]
 pub(super) fn is_result(type_name: &str) -> bool {
-    is_standard(type_name) && matches!(ends(inner_path(type_name)), ("core" | "std", "Result"))
+    // The common cases fold to a constant.
+    let plain = type_name.starts_with("alloc::vec::") || type_name.starts_with("alloc::string::");
+    !plain && is_standard(type_name) && matches!(ends(inner_path(type_name)), ("core" | "std", "Result"))
 }
 
-#[inline(always)]
+/// Whether the visitor is the one that buffers a value for `tag`, `untagged` and `flatten`.
+pub(super) fn is_buffer(type_name: &str) -> bool {
+    matches!(ends(inner_path(type_name)), ("serde" | "serde_core", "ContentVisitor"))
+}
+
+#[inline]
 fn is_standard(name: &str) -> bool {
     name.starts_with("core::") || name.starts_with("alloc::") || name.starts_with("std::") || name.starts_with('&')
 }

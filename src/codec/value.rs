@@ -95,7 +95,7 @@ impl<V: Serialize + DeserializeOwned + 'static> Codec<V> {
     /// Appends room for the header, then the body. Returns its format and check.
     #[inline]
     fn write_body(&self, value: &V, out: &mut Vec<u8>) -> Result<(Format, u64), EncodeError> {
-        let body = out.len() + HEADER_LEN;
+        let (start, body) = (out.len(), out.len() + HEADER_LEN);
         if let Some(written) = raw::write(value, HEADER_LEN, out) {
             return written.map(|()| (Format::Raw, (out.len() - body) as u64)).map_err(EncodeError::Refused);
         }
@@ -104,24 +104,21 @@ impl<V: Serialize + DeserializeOwned + 'static> Codec<V> {
         out.try_reserve(room).map_err(|error| EncodeError::Refused(Unencodable::new(error)))?;
         out.extend_from_slice(&[0; HEADER_LEN]);
 
-        if contain(|| compact::write(value, out)).is_ok() {
-            within_limit(&out[body..])?;
+        if survey.suits_postcard && contain(|| compact::write(value, out)).is_ok() {
+            within_limit(&out[start..])?;
             if self.postcard_brings_back(&survey, &out[body..]) {
                 return Ok((Format::Compact, survey.fingerprint));
             }
         }
         out.truncate(body);
         contain(|| tagged::write(value, out)).map_err(EncodeError::Refused)?;
-        within_limit(&out[body..])?;
+        within_limit(&out[start..])?;
         try_out::<V>(Format::Tagged, &out[body..], survey.fingerprint).map_err(EncodeError::NoRoundTrip)?;
         Ok((Format::Tagged, survey.fingerprint))
     }
 
     #[inline]
     fn postcard_brings_back(&self, survey: &Survey, body: &[u8]) -> bool {
-        if survey.items > body.len() as u64 {
-            return false;
-        }
         let slot = &self.proven[(survey.shape >> 32) as usize % PROVEN_SLOTS];
         let shape = survey.shape | 1;
         if slot.load(Relaxed) == shape && !self.wary.load(Relaxed) {
@@ -135,8 +132,8 @@ impl<V: Serialize + DeserializeOwned + 'static> Codec<V> {
     }
 }
 
-fn within_limit(body: &[u8]) -> Result<(), EncodeError> {
-    if (body.len() as u64) < MAX_SIZE { Ok(()) } else { Err(EncodeError::Refused(too_large())) }
+fn within_limit(encoded: &[u8]) -> Result<(), EncodeError> {
+    if (encoded.len() as u64) < MAX_SIZE { Ok(()) } else { Err(EncodeError::Refused(too_large())) }
 }
 
 /// Reads a body just written, and drops the copy.

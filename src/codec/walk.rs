@@ -33,7 +33,7 @@ pub(super) struct Walk<S> {
 }
 
 impl<S: Sink> Walk<S> {
-    #[inline(always)]
+    #[inline]
     pub fn new(sink: S, unordered: Unordered) -> Self {
         Self { sink, nesting: Nesting::default(), unordered, human_readable: false }
     }
@@ -43,12 +43,12 @@ impl<S: Sink> Walk<S> {
         Self { human_readable: true, ..self }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn value<T: Serialize + ?Sized>(&mut self, value: &T) -> Done {
         value.serialize(Node { walk: self, type_name: type_name::<T>() })
     }
 
-    #[inline(always)]
+    #[inline]
     fn nested<T: Serialize + ?Sized>(&mut self, value: &T) -> Done {
         self.nesting.enter()?;
         self.value(value)?;
@@ -56,30 +56,30 @@ impl<S: Sink> Walk<S> {
         Ok(())
     }
 
-    #[inline(always)]
+    #[inline]
     fn make_room(&self, bytes: usize) -> Done {
         if self.sink.is_full(bytes) { Err(too_large()) } else { Ok(()) }
     }
 
-    #[inline(always)]
+    #[inline]
     fn fields(&mut self) -> Result<Fields<'_, S>, Unencodable> {
         self.nesting.enter()?;
         Ok(Fields(self))
     }
 
-    #[inline(always)]
+    #[inline]
     fn seq(&mut self, hashed: bool, len: Option<usize>) -> Result<Items<'_, S>, Unencodable> {
         self.items(if hashed { Tag::HashSet } else { Tag::Seq }, len, hashed, false)
     }
 
-    #[inline(always)]
+    #[inline]
     fn map(&mut self, hashed: bool, len: Option<usize>) -> Result<Items<'_, S>, Unencodable> {
         let flattened = !hashed && len.is_none() && self.unordered != Unordered::Hashed;
         let unordered = hashed || self.unordered == Unordered::Maps;
         self.items(if hashed { Tag::HashMap } else { Tag::Map }, len, unordered, flattened)
     }
 
-    #[inline(always)]
+    #[inline]
     fn items(
         &mut self,
         tag: Tag,
@@ -93,7 +93,7 @@ impl<S: Sink> Walk<S> {
         Ok(Items { walk: self, group: S::Group::default(), unordered, flattened })
     }
 
-    #[inline(always)]
+    #[inline]
     fn numbers<const WIDTH: usize>(
         &mut self,
         kind: Tag,
@@ -103,14 +103,21 @@ impl<S: Sink> Walk<S> {
         self.make_room(if matches!(kind, Tag::F32 | Tag::F64) { len.saturating_mul(WIDTH) } else { len })?;
         self.nesting.enter()?;
         self.nesting.leave();
-        let mut count = 0;
-        let counted = items.by_ref().inspect(|_| count += 1);
-        self.sink.numbers(kind, len, counted.map(number_bytes::<WIDTH>));
-        if count == len && items.next().is_none() {
-            Ok(())
-        } else {
-            Err(Unencodable::new("a sequence is not as long as its iterator says"))
+        self.sink.open_numbers::<WIDTH>(kind, len);
+        let miscounted = || Unencodable::new("a sequence is not as long as its iterator says");
+        // Filling a batch compiles to a plain copy when the items come from a slice.
+        let mut batch = [0; 256];
+        let mut left = len;
+        while left > 0 {
+            let count = left.min(batch.len() / WIDTH);
+            let batch = &mut batch[..count * WIDTH];
+            for slot in batch.as_chunks_mut::<WIDTH>().0 {
+                *slot = number_bytes(items.next().ok_or_else(miscounted)?);
+            }
+            self.sink.put(batch);
+            left -= count;
         }
+        if items.next().is_none() { Ok(()) } else { Err(miscounted()) }
     }
 }
 
@@ -122,7 +129,7 @@ struct Node<'a, S> {
 
 macro_rules! numbers {
     ($($method:ident($type:ty) $tag:ident)*) => {$(
-        #[inline(always)]
+        #[inline]
         fn $method(self, value: $type) -> Done {
             self.walk.sink.number(Tag::$tag, value.to_le_bytes());
             Ok(())
@@ -235,13 +242,13 @@ impl<'a, S: Sink> Serializer for Node<'a, S> {
         self.walk.nested(value)
     }
 
-    #[inline(always)]
+    #[inline]
     fn serialize_tuple(self, _: usize) -> Result<Fields<'a, S>, Unencodable> {
         self.walk.sink.tag(Tag::Tuple);
         self.walk.fields()
     }
 
-    #[inline(always)]
+    #[inline]
     fn serialize_tuple_struct(self, name: &'static str, _: usize) -> Result<Fields<'a, S>, Unencodable> {
         self.walk.sink.name(Tag::TupleStruct, name);
         self.walk.fields()
@@ -259,7 +266,7 @@ impl<'a, S: Sink> Serializer for Node<'a, S> {
         self.walk.fields()
     }
 
-    #[inline(always)]
+    #[inline]
     fn serialize_struct(self, name: &'static str, _: usize) -> Result<Fields<'a, S>, Unencodable> {
         self.walk.sink.name(Tag::Struct, name);
         self.walk.fields()
@@ -316,14 +323,14 @@ impl<'a, S: Sink> Serializer for Node<'a, S> {
     }
 }
 
-#[inline(always)]
+#[inline]
 fn exact_len(items: &impl Iterator) -> Option<usize> {
     let (least, most) = items.size_hint();
     most.filter(|&most| most == least)
 }
 
 /// The kind of number that `T` refers to, if it is the item of a slice of numbers.
-#[inline(always)]
+#[inline]
 fn number_kind<T>() -> Option<Tag> {
     let id = typeid::of::<T>();
     macro_rules! kinds {
@@ -348,7 +355,7 @@ struct Items<'a, S: Sink> {
 }
 
 impl<S: Sink> Items<'_, S> {
-    #[inline(always)]
+    #[inline]
     fn close(self) -> Done {
         self.walk.sink.close_group(self.group);
         Fields(self.walk).close()
@@ -402,7 +409,7 @@ impl<S: Sink> SerializeMap for Items<'_, S> {
 struct Fields<'a, S>(&'a mut Walk<S>);
 
 impl<S: Sink> Fields<'_, S> {
-    #[inline(always)]
+    #[inline]
     fn close(self) -> Done {
         self.0.sink.tag(Tag::End);
         self.0.nesting.leave();
@@ -416,7 +423,7 @@ macro_rules! fields {
             type Ok = ();
             type Error = Unencodable;
 
-            #[inline(always)]
+            #[inline]
             fn $method<T: Serialize + ?Sized>(&mut self, $($name: &'static str,)? value: &T) -> Done {
                 $(self.0.sink.name(Tag::Field, $name);)?
                 self.0.value(value)
@@ -428,7 +435,7 @@ macro_rules! fields {
                 Ok(())
             })?
 
-            #[inline(always)]
+            #[inline]
             fn end(self) -> Done {
                 self.close()
             }
