@@ -1,10 +1,17 @@
 //! The 128-bit names of functions, keys and file contents.
 
+use std::collections::{HashMap, HashSet};
 use std::fmt;
 use std::hash::{Hash, Hasher};
 
+use foldhash::fast::FixedState;
+use serde::{Deserialize, Serialize};
+
+pub(crate) type DigestMap<V> = HashMap<Digest, V, FixedState>;
+pub(crate) type DigestSet = HashSet<Digest, FixedState>;
+
 /// The first 128 bits of a BLAKE3 hash: the same on every platform.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Digest(pub [u8; 16]);
 
 impl Digest {

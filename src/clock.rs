@@ -1,0 +1,49 @@
+//! Time: the wall clock dates entries, and a steady clock measures computations. Neither orders flushes.
+
+use std::time::{Duration, Instant, SystemTime};
+
+use serde::{Deserialize, Serialize};
+
+/// Nanoseconds since the Unix epoch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Time(pub u64);
+
+impl Time {
+    /// How long before `now` this was: zero if it is in the future.
+    pub fn age(self, now: Time) -> Duration {
+        Duration::from_nanos(now.0.saturating_sub(self.0))
+    }
+
+    /// Whether an entry written at this time is too old for `ttl`. One dated in the future is.
+    #[inline]
+    pub fn is_expired(self, ttl: Duration, now: Time) -> bool {
+        self > now || u128::from(now.0 - self.0) >= ttl.as_nanos()
+    }
+}
+
+/// The system's clocks, or a test's.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Clock {
+    #[cfg(feature = "testing")]
+    pub fake: Option<crate::testing::Clock>,
+}
+
+impl Clock {
+    #[inline]
+    pub fn now(&self) -> Time {
+        #[cfg(feature = "testing")]
+        if let Some(fake) = &self.fake {
+            return Time(fake.wall());
+        }
+        Time(SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_nanos() as u64))
+    }
+
+    #[inline]
+    pub fn steady(&self) -> Instant {
+        #[cfg(feature = "testing")]
+        if let Some(fake) = &self.fake {
+            return fake.steady();
+        }
+        Instant::now()
+    }
+}

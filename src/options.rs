@@ -1,0 +1,64 @@
+//! The settings of a scope and of a function.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::clock::Clock;
+use crate::store::Retention;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Options {
+    pub overwrite: bool,
+    pub read_only: bool,
+    pub verbose: bool,
+    pub compress: bool,
+    pub cross_process: bool,
+    /// Every call computes.
+    pub disable: bool,
+    /// Every disk hit computes too, and the two are compared.
+    pub verify: bool,
+    pub checkpoint_after: Duration,
+    pub memory_limit: usize,
+    pub max_size: Option<u64>,
+    /// What each function starts from.
+    pub rules: Rules,
+    pub clock: Clock,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            overwrite: false,
+            read_only: false,
+            verbose: false,
+            compress: false,
+            cross_process: false,
+            disable: false,
+            verify: false,
+            checkpoint_after: Duration::from_secs(5),
+            memory_limit: 256 << 20,
+            max_size: None,
+            rules: Rules::default(),
+            clock: Clock::default(),
+        }
+    }
+}
+
+/// The settings of a function that are no part of its identity.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Rules {
+    pub retention: Retention,
+    pub wait_timeout: Option<Duration>,
+    pub depends_on: Arc<[PathBuf]>,
+}
+
+impl Rules {
+    pub fn thread_timeout(&self) -> Duration {
+        self.wait_timeout.unwrap_or(Duration::from_secs(60))
+    }
+
+    pub fn process_timeout(&self) -> Duration {
+        self.wait_timeout.unwrap_or(Duration::from_secs(3600))
+    }
+}

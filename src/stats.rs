@@ -1,0 +1,111 @@
+//! Counts of what a scope or a function did.
+
+use std::cell::Cell;
+use std::fmt;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::time::Duration;
+
+use crate::report::count;
+
+/// What a scope, or one function in it, has done since the scope opened. `Display` gives one line.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Calls answered from the cache, in memory or stored.
+    pub hits: u64,
+    /// Calls that the cache could not answer.
+    pub misses: u64,
+    /// The hits that were read from the folder or from Redis.
+    pub disk_hits: u64,
+    /// Faults of the cache, and results that it could not keep. The log has their causes.
+    pub errors: u64,
+    /// Entries given up to a limit.
+    pub evictions: u64,
+    /// Stored results that differed when `DISKCACHER_VERIFY` computed them again.
+    pub mismatches: u64,
+    /// How long the results of all hits once took to compute.
+    pub time_saved: Duration,
+}
+
+impl fmt::Display for Stats {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (hits, misses) = (count(self.hits, "hit", "hits"), count(self.misses, "miss", "misses"));
+        write!(f, "{hits} ({} from disk), {misses}", self.disk_hits)?;
+        for (number, one, many) in [
+            (self.errors, "error", "errors"),
+            (self.evictions, "eviction", "evictions"),
+            (self.mismatches, "mismatch", "mismatches"),
+        ] {
+            if number > 0 {
+                write!(f, ", {}", count(number, one, many))?;
+            }
+        }
+        write!(f, ", {:.1?} saved", self.time_saved)
+    }
+}
+
+const STRIPES: usize = 8;
+
+/// The live counts. Hits are spread over cache lines by thread, so that threads that hit don't slow each other.
+#[derive(Default)]
+pub(crate) struct Counters {
+    stripes: [Stripe; STRIPES],
+    pub misses: Counter,
+    pub disk_hits: Counter,
+    pub errors: Counter,
+    pub evictions: Counter,
+    pub mismatches: Counter,
+}
+
+#[derive(Default)]
+#[repr(align(64))]
+struct Stripe {
+    hits: Counter,
+    micros_saved: Counter,
+}
+
+#[derive(Default)]
+pub(crate) struct Counter(AtomicU64);
+
+impl Counter {
+    #[inline]
+    pub fn add(&self, amount: u64) {
+        self.0.fetch_add(amount, Relaxed);
+    }
+
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+impl Counters {
+    #[inline]
+    pub fn hit(&self, micros_saved: u64) {
+        let stripe = &self.stripes[thread_number() % STRIPES];
+        stripe.hits.add(1);
+        stripe.micros_saved.add(micros_saved);
+    }
+
+    pub fn add_to(&self, stats: &mut Stats) {
+        for stripe in &self.stripes {
+            stats.hits += stripe.hits.get();
+            stats.time_saved = stats.time_saved.saturating_add(Duration::from_micros(stripe.micros_saved.get()));
+        }
+        stats.misses += self.misses.get();
+        stats.disk_hits += self.disk_hits.get();
+        stats.errors += self.errors.get();
+        stats.evictions += self.evictions.get();
+        stats.mismatches += self.mismatches.get();
+    }
+}
+
+#[inline]
+fn thread_number() -> usize {
+    static NEXT: AtomicUsize = AtomicUsize::new(1);
+    thread_local!(static NUMBER: Cell<usize> = const { Cell::new(0) });
+    if NUMBER.get() == 0 {
+        NUMBER.set(NEXT.fetch_add(1, Relaxed));
+    }
+    NUMBER.get()
+}

@@ -1,0 +1,111 @@
+//! Writes a batch as one segment, without the results that have to yield.
+
+use std::io;
+
+use super::Folder;
+use super::disk::Draft;
+use super::names::SegmentName;
+use super::segment::{Entry, Kind, Mark, OWN_FENCE, Writer};
+use super::view::View;
+use crate::digest::Digest;
+use crate::store::{Batch, Change, Dates};
+
+/// How often to try for a flush number, where there is no lock to reserve one.
+const RACES: usize = 1000;
+
+/// What becomes of a change, given what others have flushed.
+#[derive(Clone, Copy, PartialEq)]
+enum Fate {
+    Put { fence: u64 },
+    Delete { fence: u64 },
+    Skip,
+}
+
+impl Folder {
+    pub(super) fn flush(&self, batch: &Batch) -> io::Result<Vec<Digest>> {
+        self.disk.prepare()?;
+        let mut changes: Vec<_> = batch.changes.iter().map(|(key, change)| (*key, Some(change))).collect();
+        changes.extend(batch.uses.keys().filter(|key| !batch.changes.contains_key(key)).map(|key| (*key, None)));
+        changes.sort_unstable_by_key(|(key, _)| u128::from_be_bytes(key.0));
+        let judge = |view: &View| -> Vec<Fate> {
+            changes.iter().map(|(key, change)| change.map_or(Fate::Skip, |change| fate(view, key, change))).collect()
+        };
+
+        // The slow part needs no lock. It is done again only if an explicit change to one of our keys slips in.
+        let mut view = self.refresh()?;
+        let mut fates = judge(&view);
+        let mut draft = self.write_draft(batch, &changes, &fates)?;
+        let _lock = self.lock_publishing()?;
+        for _ in 0..RACES {
+            let judged = std::mem::replace(&mut view, self.refresh()?);
+            if view.head != judged.head
+                && let now = judge(&view)
+                && now != fates
+            {
+                fates = now;
+                draft = self.write_draft(batch, &changes, &fates)?;
+            }
+            // A segment that stands for all flushes so far, and holds none of their records, clears the id.
+            let last = view.head + 1;
+            let name = SegmentName { first: if batch.clears_all { 1 } else { last }, last, generation: 0 };
+            match self.publish(draft, name)? {
+                Some(beaten) => draft = beaten,
+                None => {
+                    let results = changes.iter().zip(fates).filter(|((_, change), _)| change.and_then(Change::record).is_some());
+                    return Ok(results.filter(|(_, fate)| !matches!(fate, Fate::Put { .. })).map(|((key, _), _)| *key).collect());
+                }
+            }
+        }
+        Err(io::Error::new(io::ErrorKind::AlreadyExists, "other writers keep taking the next file name"))
+    }
+
+    fn write_draft(&self, batch: &Batch, changes: &[(Digest, Option<&Change>)], fates: &[Fate]) -> io::Result<Draft<'_>> {
+        let now = self.clock.now();
+        let mut draft = self.disk.draft()?;
+        let mut writer = Writer::new(&mut draft, &self.id, &self.disk.path)?;
+        for (&(key, change), &fate) in changes.iter().zip(fates) {
+            let used = batch.uses.get(&key).map(|used| used.time);
+            match (fate, change.and_then(|change| Some((change.record()?, &change.function))), used) {
+                (Fate::Put { fence }, Some((record, function)), _) => {
+                    let dates = Dates { used: record.dates.used.max(used.unwrap_or_default()), ..record.dates };
+                    let entry = Entry {
+                        len: u32::try_from(record.payload.len()).map_err(|_| io::ErrorKind::FileTooLarge)?,
+                        crc: crc32fast::hash(&record.payload),
+                        cost: record.cost as f32,
+                        uses: 1 + u16::from(used.is_some()),
+                        ..Entry::new(key, Kind::Value, dates, fence)
+                    };
+                    writer.write(&record.payload)?;
+                    writer.push_value(entry, function)?;
+                }
+                (Fate::Delete { fence }, ..) => {
+                    writer.push(Entry::new(key, Kind::Deleted, Dates { written: now, used: now }, fence))?;
+                }
+                (.., Some(used)) => writer.push(Entry::new(key, Kind::Used, Dates { written: used, used }, 0))?,
+                _ => {}
+            }
+        }
+        let marks: Vec<_> = batch.clears.iter().map(|&function| Mark { function, fence: OWN_FENCE, time: now }).collect();
+        writer.finish(&marks, if batch.clears_all { OWN_FENCE } else { 0 })?;
+        draft.sync()?;
+        Ok(draft)
+    }
+}
+
+/// An explicit change is fenced with the number of its flush, and later records of the key carry that fence on.
+/// So a miss can tell, from the newest record alone, whether there has been one since it began.
+#[inline]
+fn fate(view: &View, key: &Digest, change: &Change) -> Fate {
+    let winner = || view.winner(&change.function.id, key);
+    let yields = change.seen.is_some_and(|seen| view.foreign_fence > seen.basis && winner().fence > seen.basis);
+    match (change.record(), change.explicit) {
+        (Some(_), true) if !yields => Fate::Put { fence: OWN_FENCE },
+        (_, true) => Fate::Delete { fence: OWN_FENCE },
+        (Some(_), false) if yields => Fate::Skip,
+        (Some(_), false) => Fate::Put { fence: change.seen.map_or(0, |seen| seen.fence) },
+        (None, false) => match winner() {
+            winner if matches!(winner.value, Ok(Some(_))) => Fate::Delete { fence: winner.fence },
+            _ => Fate::Skip,
+        },
+    }
+}

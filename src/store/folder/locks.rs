@@ -1,0 +1,95 @@
+//! OS locks, which die with their holder.
+
+use std::fs::File;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::disk::Disk;
+use super::names;
+use crate::digest::Digest;
+
+/// An empty temporary file may be one that its writer is just about to lock, until it is this old.
+const GRACE: Duration = Duration::from_secs(3600);
+
+/// The end of an attempt to lock a file.
+pub(super) enum Attempt {
+    Held(Lock),
+    Busy,
+    /// The file system has no locks.
+    Unsupported(io::Error),
+}
+
+pub(super) struct Lock(File);
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        // Closing is not enough while a forked child shares the descriptor.
+        let _ = self.0.unlock();
+    }
+}
+
+/// Polls, so that a holder that is stopped can't hang us.
+pub(super) fn lock(disk: &Disk, name: &str, patience: Duration) -> io::Result<Attempt> {
+    let path = disk.path.join(name);
+    // Another user's lock file can still be locked for reading.
+    let file = disk.create(&path).or_else(|error| File::open(&path).map_err(|_| error))?;
+    let (start, mut pause) = (Instant::now(), Duration::from_micros(50));
+    loop {
+        match disk.try_lock(&file, &path) {
+            Ok(true) => return Ok(Attempt::Held(Lock(file))),
+            Ok(false) if start.elapsed() >= patience => return Ok(Attempt::Busy),
+            Ok(false) => std::thread::sleep(pause),
+            Err(error) => return Ok(Attempt::Unsupported(error)),
+        }
+        pause = (pause * 2).min(Duration::from_millis(2));
+    }
+}
+
+/// The right to compute one key: a locked file of its own, deleted on release.
+pub(super) struct Lease {
+    disk: Arc<Disk>,
+    path: PathBuf,
+    _lock: Lock,
+}
+
+impl Lease {
+    /// Returns `None` if another has it.
+    pub fn try_take(disk: &Arc<Disk>, key: &Digest, round: u32) -> io::Result<Option<Self>> {
+        disk.prepare()?;
+        let path = disk.path.join(names::lease_name(key, round));
+        let file = disk.create(&path)?;
+        let is_ours = disk.try_lock(&file, &path).inspect_err(|_| drop(disk.remove(&path)))? && is_linked(&file, &path);
+        Ok(is_ours.then(|| Self { disk: disk.clone(), path, _lock: Lock(file) }))
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        // A file that stays is unlocked, so it blocks no one, and a later sweep takes it.
+        let _ = self.disk.remove(&self.path);
+    }
+}
+
+/// Deletes a temporary or lease file if its process is gone.
+pub(super) fn sweep(disk: &Disk, name: &str) -> io::Result<()> {
+    let path = disk.path.join(name);
+    let Ok(file) = File::options().write(true).open(&path) else { return Ok(()) };
+    let metadata = file.metadata()?;
+    let is_old = metadata.modified()?.elapsed().is_ok_and(|age| age > GRACE);
+    let may_be_starting = name.ends_with(names::TEMP_SUFFIX) && metadata.len() == 0 && !is_old;
+    if !may_be_starting && disk.try_lock(&file, &path).unwrap_or(false) && is_linked(&file, &path) {
+        disk.remove(&path)?;
+    }
+    Ok(())
+}
+
+/// Whether `file` is still the one at `path`: its last holder may have deleted it after we opened it.
+fn is_linked(file: &File, path: &Path) -> bool {
+    let (Ok(ours), Ok(named)) = (file.metadata(), path.metadata()) else { return false };
+    #[cfg(unix)]
+    return std::os::unix::fs::MetadataExt::ino(&ours) == std::os::unix::fs::MetadataExt::ino(&named);
+    #[cfg(not(unix))]
+    return ours.modified().ok() == named.modified().ok();
+}

@@ -1,0 +1,176 @@
+//! The store in a folder of immutable segments. `docs/design.md` gives its protocols and why they are safe.
+
+mod compact;
+mod disk;
+mod evict;
+mod flush;
+mod locks;
+mod merge;
+mod names;
+mod publish;
+mod segment;
+mod view;
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+pub(crate) use disk::Disk;
+#[cfg(feature = "testing")]
+pub use disk::Step;
+pub(crate) use evict::least_size;
+use merge::{Functions, Merge};
+pub(crate) use names::folder_name;
+use parking_lot::{Mutex, RwLock};
+pub(crate) use segment::PageBudget;
+use view::View;
+
+use super::{Batch, Dates, Found, Lease, Limits, Record, Seen, Store};
+use crate::clock::Clock;
+use crate::digest::{Digest, DigestMap};
+use crate::error::Error;
+use crate::report::Reporter;
+
+/// Misses look for others' flushes this often in the long run, and this many times in a burst.
+const LOOK_EVERY: Duration = Duration::from_millis(1);
+const LOOKS_AT_ONCE: u32 = 64;
+
+pub(crate) struct Folder {
+    id: String,
+    disk: Arc<Disk>,
+    view: RwLock<Arc<View>>,
+    /// Held while the next view is made, so that views follow each other in order.
+    turning: Mutex<()>,
+    /// When the looks taken so far will have been paid off.
+    looks_paid: Mutex<Instant>,
+    pages: Arc<PageBudget>,
+    clock: Clock,
+    reporter: Arc<Reporter>,
+}
+
+impl Folder {
+    /// Reads no entry, and makes nothing until the first write.
+    pub fn open(id: &str, disk: Disk, pages: Arc<PageBudget>, clock: Clock, reporter: Arc<Reporter>) -> Result<Self, Error> {
+        if let Some(file) = disk.path.ancestors().find(|path| path.exists()).filter(|path| !path.is_dir()) {
+            let cause = io::Error::new(io::ErrorKind::NotADirectory, "it is a file, not a folder");
+            return Err(Error::at("keep a cache in", file, cause));
+        }
+        let (view, turning, looks_paid) = (RwLock::default(), Mutex::new(()), Mutex::new(Instant::now()));
+        let folder = Self { id: id.to_owned(), disk: Arc::new(disk), view, turning, looks_paid, pages, clock, reporter };
+        // A folder that can't be listed has been reported, and gives misses.
+        let _ = folder.refresh();
+        Ok(folder)
+    }
+
+    fn view(&self) -> Arc<View> {
+        self.view.read().clone()
+    }
+
+    fn refresh(&self) -> io::Result<Arc<View>> {
+        let _turning = self.turning.lock();
+        self.turn(None)
+    }
+
+    /// Replaces the view. The caller holds `turning`.
+    fn turn(&self, own_flush: Option<u64>) -> io::Result<Arc<View>> {
+        let old = self.view();
+        let (view, outcome) = match old.next(&self.disk, &self.pages, own_flush) {
+            Ok(view) => (Arc::new(view), Ok(())),
+            Err(cause) => {
+                let copy = io::Error::new(cause.kind(), cause.to_string());
+                (Arc::new(old.blinded(self.failed("read", copy))), Err(cause))
+            }
+        };
+        *self.view.write() = view.clone();
+        if let Some(hidden) = &view.hidden
+            && old.hidden.as_ref().is_none_or(|known| known.flush != hidden.flush)
+        {
+            self.reporter.fault(format_args!("{}; the results that it may have replaced will miss", hidden.error));
+        }
+        outcome.map(|()| view)
+    }
+
+    fn failed(&self, action: &'static str, cause: io::Error) -> Error {
+        Error::at(action, &self.disk.path, cause)
+    }
+
+    fn may_look(&self) -> bool {
+        let (now, mut paid) = (Instant::now(), self.looks_paid.lock());
+        let may = *paid < now + LOOK_EVERY * LOOKS_AT_ONCE;
+        if may {
+            *paid = now.max(*paid) + LOOK_EVERY;
+        }
+        may
+    }
+}
+
+impl Store for Folder {
+    fn get(&self, function: &Digest, key: &Digest) -> (Found, Seen) {
+        let view = self.view.read();
+        let winner = view.winner(function, key);
+        let seen = Seen { basis: view.head, fence: winner.fence };
+        let found = winner.value.and_then(|value| match value {
+            Some((layer, entry)) => match layer.segment.value(&entry) {
+                Ok(payload) => Ok(Found::Record(Record { payload, dates: entry.dates, cost: entry.cost as u64 })),
+                Err(error) => Err((layer, error)),
+            },
+            None if view.hidden.is_some() => Ok(Found::Damaged),
+            None => Ok(Found::Nothing),
+        });
+        match found {
+            Ok(found) => (found, seen),
+            Err((layer, cause)) => {
+                let error = Error::at("read", &self.disk.segment_path(&layer.name), cause);
+                drop(view);
+                self.reporter.fault(error);
+                (Found::Damaged, seen)
+            }
+        }
+    }
+
+    fn catch_up(&self) -> bool {
+        if !self.may_look() {
+            return false;
+        }
+        let view = self.view();
+        let may_recover = view.hidden.as_ref().is_some_and(|hidden| !hidden.is_lost);
+        let is_behind = may_recover || self.disk.read_head() != view.noted_head;
+        is_behind && self.refresh().is_ok_and(|new| (new.head, new.layers.len()) != (view.head, view.layers.len()))
+    }
+
+    fn reload(&self) -> Result<(), Error> {
+        self.refresh().map(drop).map_err(|cause| self.failed("read", cause))
+    }
+
+    fn write(&self, batch: &Batch) -> Result<Vec<Digest>, Error> {
+        self.flush(batch).map_err(|cause| self.failed("write", cause))
+    }
+
+    fn tidy(&self, limits: &Limits, wrote: bool) -> Result<DigestMap<u64>, Error> {
+        let evicted = self.evict(limits).map_err(|cause| self.failed("evict from", cause))?;
+        if wrote {
+            self.compact_if_due().map_err(|cause| self.failed("compact", cause))?;
+        }
+        Ok(evicted)
+    }
+
+    fn scan(&self, function: &Digest, visit: &mut dyn FnMut(Digest, Dates)) -> Result<(), Error> {
+        let view = self.view();
+        let mut scan = || {
+            let functions = Functions::of(&view.layers)?;
+            let mut merge = Merge::new(&view.layers, &functions)?;
+            while let Some(value) = merge.next_value()? {
+                if functions.summaries[value.entry.function as usize].info.id == *function {
+                    visit(value.entry.key, value.entry.dates);
+                }
+            }
+            Ok(())
+        };
+        scan().map_err(|cause| self.failed("read", cause))
+    }
+
+    fn try_lease(&self, key: &Digest, round: u32) -> Result<Option<Lease>, Error> {
+        let lease = locks::Lease::try_take(&self.disk, key, round).map_err(|cause| self.failed("lock", cause))?;
+        Ok(lease.map(|lease| Box::new(lease) as Lease))
+    }
+}

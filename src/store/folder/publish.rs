@@ -1,0 +1,66 @@
+//! Makes a finished segment part of the folder, and deletes what that leaves over.
+
+use std::io;
+use std::time::Duration;
+
+use log::Level;
+
+use super::Folder;
+use super::disk::Draft;
+use super::locks::{self, Attempt, Lock};
+use super::names::{PUBLISH_LOCK, SegmentName};
+use super::segment::is_newer_format;
+use super::view::View;
+
+/// How long to wait for a lock that we can't do without.
+pub(super) const PATIENCE: Duration = Duration::from_secs(30);
+
+impl Folder {
+    /// Takes the lock under which segments appear and disappear. Gives `None` where the file system has no locks.
+    pub(super) fn lock_publishing(&self) -> io::Result<Option<Lock>> {
+        match locks::lock(&self.disk, PUBLISH_LOCK, PATIENCE)? {
+            Attempt::Held(lock) => Ok(Some(lock)),
+            Attempt::Busy => {
+                Err(io::Error::new(io::ErrorKind::TimedOut, format!("another process has held {PUBLISH_LOCK} too long")))
+            }
+            Attempt::Unsupported(cause) => {
+                self.warn_of_no_locks(cause);
+                Ok(None)
+            }
+        }
+    }
+
+    pub(super) fn warn_of_no_locks(&self, cause: io::Error) {
+        let error = self.failed("lock", cause);
+        self.reporter.once(Level::Warn, format_args!("{error}; work may be repeated, and files won't be compacted"));
+    }
+
+    /// Publishes a synced draft durably. If another file has `name`, returns the draft instead.
+    pub(super) fn publish<'a>(&self, draft: Draft<'a>, name: SegmentName) -> io::Result<Option<Draft<'a>>> {
+        let turning = self.turning.lock();
+        if let Some(draft) = draft.rename(&name)? {
+            return Ok(Some(draft));
+        }
+        let view = self.turn((name.generation == 0).then_some(name.last))?;
+        drop(turning);
+        self.disk.sync_folder(&self.disk.path)?;
+        self.disk.write_head(view.head)?;
+        self.sweep(&view);
+        Ok(None)
+    }
+
+    /// Deletes superseded segments and the files of dead processes. All segments of `view` must be durable.
+    fn sweep(&self, view: &View) {
+        let is_superseded = |name: &&SegmentName| view.layers.iter().any(|layer| layer.name.supersedes(name));
+        let segments = view.listing.segments.iter().filter(is_superseded).map(|name| {
+            let path = self.disk.segment_path(name);
+            if is_newer_format(&path)? { Ok(()) } else { self.disk.remove(&path) }
+        });
+        let transient = view.listing.transient.iter().map(|name| locks::sweep(&self.disk, name));
+        for cause in segments.chain(transient).filter_map(Result::err) {
+            if cause.kind() != io::ErrorKind::NotFound {
+                self.reporter.fault(self.failed("delete old files in", cause));
+            }
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! Goes through a segment in key order, in bounded memory.
+
+use std::io;
+
+use super::layout::Entry;
+use super::reader::Segment;
+use super::window::{WINDOW, Window};
+use crate::digest::Digest;
+
+pub(crate) struct Cursor<'a> {
+    segment: &'a Segment,
+    directory: Window<'a>,
+    index: Window<'a>,
+    values: Window<'a>,
+    next_bucket: u32,
+    /// The rest of the current bucket, last entry first.
+    ahead: Vec<Entry>,
+    /// The damaged buckets passed so far.
+    lost: Vec<u32>,
+}
+
+impl<'a> Cursor<'a> {
+    pub fn new(segment: &'a Segment) -> io::Result<Self> {
+        let (file, footer) = (&segment.pages.file, &segment.footer);
+        let mut cursor = Self {
+            segment,
+            directory: Window::new(file, footer.catalog().start),
+            index: Window::new(file, footer.line(0).start),
+            values: Window::new(file, footer.index_start),
+            next_bucket: 0,
+            ahead: Vec::new(),
+            lost: Vec::new(),
+        };
+        cursor.fill()?;
+        Ok(cursor)
+    }
+
+    #[inline]
+    pub fn peek(&self) -> Option<&Entry> {
+        self.ahead.last()
+    }
+
+    #[inline]
+    pub fn advance(&mut self) -> io::Result<()> {
+        self.ahead.pop();
+        self.fill()
+    }
+
+    /// Whether an entry for `key`, which the cursor has reached, would have been in a damaged bucket.
+    #[inline]
+    pub fn may_have_lost(&self, key: &Digest) -> bool {
+        self.is_damaged() && self.lost.binary_search(&self.segment.footer.bucket_of(key)).is_ok()
+    }
+
+    /// Whether it has passed a damaged bucket.
+    pub fn is_damaged(&self) -> bool {
+        !self.lost.is_empty()
+    }
+
+    /// Gives `take` the value of `entry` in pieces. Returns whether they were intact.
+    pub fn stream(&mut self, entry: &Entry, mut take: impl FnMut(&[u8]) -> io::Result<()>) -> io::Result<bool> {
+        let Some(range) = self.segment.footer.value(entry) else { return Ok(false) };
+        let mut crc = crc32fast::Hasher::new();
+        for start in range.clone().step_by(WINDOW as usize) {
+            let piece = self.values.read(start..range.end.min(start + WINDOW))?;
+            crc.update(piece);
+            take(piece)?;
+        }
+        Ok(crc.finalize() == entry.crc)
+    }
+
+    #[inline]
+    fn fill(&mut self) -> io::Result<()> {
+        while self.ahead.is_empty() && self.next_bucket < self.segment.footer.buckets() {
+            if !self.read_bucket(self.next_bucket)? {
+                self.ahead.clear();
+                self.lost.push(self.next_bucket);
+            }
+            self.next_bucket += 1;
+        }
+        Ok(())
+    }
+
+    /// Returns whether the bucket is intact.
+    fn read_bucket(&mut self, bucket: u32) -> io::Result<bool> {
+        let footer = &self.segment.footer;
+        let Some((range, crc)) = footer.bucket(self.directory.read(footer.line(bucket))?) else { return Ok(false) };
+        let bytes = self.index.read(range)?;
+        let entries = bytes.as_chunks().0;
+        self.ahead.extend(entries.iter().rev().map_while(|entry| Entry::parse(entry, self.segment.flush)));
+        Ok(footer.bucket_crc(bucket, bytes) == crc
+            && self.ahead.len() == entries.len()
+            && self.ahead.is_sorted_by(|later, earlier| later.key > earlier.key)
+            && self.ahead.iter().all(|entry| footer.bucket_of(&entry.key) == bucket))
+    }
+}

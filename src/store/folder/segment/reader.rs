@@ -1,0 +1,90 @@
+//! Looks keys up in a segment, checking each part as it is read.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::layout::{self, Catalog, Entry, FOOTER_LEN, Footer, HEADER_LEN, Mark, damaged};
+use super::pages::{PageBudget, Pages};
+use super::window::read_range;
+use crate::digest::{Digest, DigestMap};
+
+pub(crate) struct Segment {
+    pub(super) pages: Pages,
+    pub(super) footer: Footer,
+    /// The number of its last flush.
+    pub(super) flush: u64,
+    pub marks: DigestMap<Mark>,
+}
+
+/// Whether the bytes are wrong or missing for good, as opposed to out of reach for now.
+pub(crate) fn is_damage(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof)
+}
+
+pub(crate) fn is_newer_format(path: &Path) -> io::Result<bool> {
+    match read_range(&File::open(path)?, 0..HEADER_LEN as u64).and_then(|header| layout::check_header(&header)) {
+        Err(error) if error.kind() == io::ErrorKind::Unsupported => Ok(true),
+        Err(error) if !is_damage(&error) => Err(error),
+        _ => Ok(false),
+    }
+}
+
+impl Segment {
+    /// Reads the header, the footer and the marks of a file of `len` bytes, and no entry.
+    pub fn open(file: File, len: u64, flush: u64, budget: Arc<PageBudget>) -> io::Result<Self> {
+        if len < HEADER_LEN as u64 {
+            return Err(damaged("header"));
+        }
+        layout::check_header(&read_range(&file, 0..HEADER_LEN as u64)?)?;
+        let footer = read_range(&file, len.saturating_sub(FOOTER_LEN as u64)..len)?;
+        let footer = Footer::parse(&footer, len, flush).ok_or_else(|| damaged("footer"))?;
+        let marks = read_checked(&file, footer.marks(), footer.marks_crc, "list of cleared functions")?;
+        let marks = marks.as_chunks().0.iter().map(|mark| Mark::parse(mark, flush));
+        let marks = marks.map(|mark| (mark.function, mark)).collect();
+        Ok(Self { pages: Pages::new(file, len, budget), footer, flush, marks })
+    }
+
+    pub fn size(&self) -> u64 {
+        self.pages.len
+    }
+
+    pub fn top_fence(&self) -> u64 {
+        self.footer.top_fence
+    }
+
+    pub fn horizon(&self) -> u64 {
+        self.footer.horizon
+    }
+
+    #[inline]
+    pub fn find(&self, key: &Digest) -> io::Result<Option<Entry>> {
+        let bucket = self.footer.bucket_of(key);
+        let line = self.pages.read(self.footer.line(bucket))?;
+        let (range, crc) = self.footer.bucket(&line).ok_or_else(|| damaged("index"))?;
+        let entries = self.pages.read(range)?;
+        if self.footer.bucket_crc(bucket, &entries) != crc {
+            return Err(damaged("index"));
+        }
+        let entry = entries.as_chunks().0.iter().find(|entry| entry.starts_with(&key.0));
+        entry.map(|entry| Entry::parse(entry, self.flush).ok_or_else(|| damaged("index"))).transpose()
+    }
+
+    #[inline]
+    pub fn value(&self, entry: &Entry) -> io::Result<Vec<u8>> {
+        let bytes = self.pages.read(self.footer.value(entry).ok_or_else(|| damaged("index"))?)?;
+        if crc32fast::hash(&bytes) == entry.crc { Ok(bytes.into_owned()) } else { Err(damaged("value")) }
+    }
+
+    pub fn catalog(&self) -> io::Result<Catalog> {
+        let bytes = read_checked(&self.pages.file, self.footer.catalog(), self.footer.catalog_crc, "catalog")?;
+        postcard::from_bytes(&bytes).map_err(|_| damaged("catalog"))
+    }
+}
+
+fn read_checked(file: &File, range: Range<u64>, crc: u32, part: &str) -> io::Result<Vec<u8>> {
+    let bytes = read_range(file, range)?;
+    if crc32fast::hash(&bytes) == crc { Ok(bytes) } else { Err(damaged(part)) }
+}

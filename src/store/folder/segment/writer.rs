@@ -1,0 +1,124 @@
+//! Writes a segment front to back, in bounded memory.
+
+use std::hash::{BuildHasher, RandomState};
+use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
+use std::path::Path;
+
+use tempfile::SpooledTempFile;
+
+use super::layout::{self, Catalog, ENTRY_LEN, Entry, Footer, HEADER_LEN, Mark, Summary};
+use crate::digest::{Digest, DigestMap};
+use crate::store::FunctionInfo;
+
+const BUFFER: usize = 64 << 10;
+/// The index and the directory follow the values, so they wait: in memory up to this size, then in a file.
+const SPOOL: usize = 8 << 20;
+
+/// Takes entries in key order.
+pub(crate) struct Writer<W: Write> {
+    out: BufWriter<W>,
+    position: u64,
+    index: BufWriter<SpooledTempFile>,
+    directory: BufWriter<SpooledTempFile>,
+    footer: Footer,
+    catalog: Catalog,
+    places: DigestMap<u32>,
+}
+
+impl<W: Write> Writer<W> {
+    /// `scratch` is a folder for nameless temporary files.
+    pub fn new(out: W, id: &str, scratch: &Path) -> io::Result<Self> {
+        let mut out = BufWriter::with_capacity(BUFFER, out);
+        out.write_all(&layout::header())?;
+        let spool = || BufWriter::new(tempfile::spooled_tempfile_in(SPOOL, scratch));
+        Ok(Self {
+            out,
+            position: HEADER_LEN as u64,
+            index: spool(),
+            directory: spool(),
+            footer: Footer { salt: RandomState::new().hash_one(id) as u32, ..Footer::default() },
+            catalog: Catalog { id: id.to_owned(), functions: Vec::new() },
+            places: DigestMap::default(),
+        })
+    }
+
+    /// Appends a value, or a piece of one.
+    #[inline]
+    pub fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.position += bytes.len() as u64;
+        self.out.write_all(bytes)
+    }
+
+    /// Indexes the value that was just written.
+    #[inline]
+    pub fn push_value(&mut self, entry: Entry, info: &FunctionInfo) -> io::Result<()> {
+        let functions = &mut self.catalog.functions;
+        let function = *self.places.entry(info.id).or_insert_with(|| {
+            functions.push(Summary::new(info.clone()));
+            functions.len() as u32 - 1
+        });
+        functions[function as usize].include(1, entry.dates, entry.dates.written);
+        self.push(Entry { function, offset: self.position - u64::from(entry.len), ..entry })
+    }
+
+    /// Adds an entry that has no value.
+    #[inline]
+    pub fn push(&mut self, entry: Entry) -> io::Result<()> {
+        self.footer.entries = self.footer.entries.checked_add(1).ok_or(io::ErrorKind::FileTooLarge)?;
+        self.footer.top_fence = self.footer.top_fence.max(entry.fence);
+        self.index.write_all(&entry.to_bytes())
+    }
+
+    pub fn finish(mut self, marks: &[Mark], horizon: u64) -> io::Result<()> {
+        self.footer.index_start = self.position;
+        self.write_index()?;
+        let catalog = postcard::to_stdvec(&self.catalog).map_err(io::Error::other)?;
+        let mark_bytes: Vec<u8> = marks.iter().flat_map(|mark| mark.to_bytes()).collect();
+        let footer = Footer {
+            catalog_len: catalog.len() as u64,
+            catalog_crc: crc32fast::hash(&catalog),
+            marks: marks.len() as u32,
+            marks_crc: crc32fast::hash(&mark_bytes),
+            top_fence: marks.iter().map(|mark| mark.fence).fold(self.footer.top_fence.max(horizon), u64::max),
+            horizon,
+            ..self.footer
+        };
+        for part in [catalog, mark_bytes, footer.to_bytes()] {
+            self.out.write_all(&part)?;
+        }
+        self.out.flush()
+    }
+
+    /// Writes the index bucket by bucket, now that their number is known, and then the directory.
+    fn write_index(&mut self) -> io::Result<()> {
+        let footer = self.footer;
+        let mut index = rewound(&mut self.index)?;
+        let mut entries = (0..footer.entries).map(|_| {
+            let mut entry = [0; ENTRY_LEN];
+            index.read_exact(&mut entry).map(|()| entry)
+        });
+        let mut next = entries.next().transpose()?;
+        let (mut first, mut bytes) = (0u32, Vec::new());
+        for bucket in 0..footer.buckets() {
+            bytes.clear();
+            let belongs = |entry: &[u8; ENTRY_LEN]| footer.bucket_of(&Digest(entry.as_chunks().0[0])) == bucket;
+            while let Some(entry) = next.filter(belongs) {
+                bytes.extend(entry);
+                next = entries.next().transpose()?;
+            }
+            self.out.write_all(&bytes)?;
+            self.directory.write_all([first, footer.bucket_crc(bucket, &bytes)].map(u32::to_le_bytes).as_flattened())?;
+            first += (bytes.len() / ENTRY_LEN) as u32;
+        }
+        if next.is_some() {
+            return Err(io::Error::other("the entries are out of order"));
+        }
+        self.directory.write_all(&first.to_le_bytes())?;
+        io::copy(&mut rewound(&mut self.directory)?, &mut self.out).map(drop)
+    }
+}
+
+fn rewound(spool: &mut BufWriter<SpooledTempFile>) -> io::Result<BufReader<&mut SpooledTempFile>> {
+    spool.rewind()?;
+    Ok(BufReader::new(spool.get_mut()))
+}

@@ -1,0 +1,158 @@
+//! A consistent picture of an id's folder: its segments, newest first, down to the first that can't be read.
+
+use std::io;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use super::disk::{Disk, Listing};
+use super::names::SegmentName;
+use super::segment::{Entry, Kind, PageBudget, Segment, is_damage};
+use crate::clock::Time;
+use crate::digest::Digest;
+use crate::error::Error;
+
+/// How often a listing is taken again while files come and go under it.
+const LISTINGS: usize = 16;
+
+#[derive(Default)]
+pub(crate) struct View {
+    pub layers: Vec<Layer>,
+    /// The number of the last flush.
+    pub head: u64,
+    /// What the head file said.
+    pub(super) noted_head: Option<u64>,
+    pub hidden: Option<Hidden>,
+    /// The last flush by another scope that made an explicit change.
+    pub(super) foreign_fence: u64,
+    pub(super) listing: Listing,
+}
+
+/// An open segment.
+#[derive(Clone)]
+pub(crate) struct Layer {
+    pub name: SegmentName,
+    pub segment: Arc<Segment>,
+    modified: Option<SystemTime>,
+}
+
+/// A flush that can't be read. It might have replaced any older record, so those are hidden too.
+pub(crate) struct Hidden {
+    pub flush: u64,
+    /// Its file is missing or damaged, as opposed to out of reach or of a newer format.
+    pub is_lost: bool,
+    pub error: Error,
+}
+
+/// The newest word on a key.
+pub(super) struct Winner<'a> {
+    pub fence: u64,
+    /// Its entry, if it has a value. An error comes with the layer that failed.
+    pub value: Result<Option<(&'a Layer, Entry)>, (&'a Layer, io::Error)>,
+}
+
+impl View {
+    /// Reads the folder, reusing the open files of `self`. `own` is the flush that this scope has just published.
+    pub(super) fn next(&self, disk: &Disk, budget: &Arc<PageBudget>, own: Option<u64>) -> io::Result<Self> {
+        let mut view = self.read(disk, budget)?;
+        // A listing made during a compaction can miss both its inputs and its output. The head file and the
+        // numbers in the names show that; without a head file, or with a gap, believe only a listing that repeats.
+        for _ in 1..LISTINGS {
+            if view.noted_head.is_some() && view.hidden.is_none() {
+                break;
+            }
+            let again = view.read(disk, budget)?;
+            let repeats = again.listing.segments == view.listing.segments;
+            view = again;
+            if repeats {
+                break;
+            }
+        }
+        let fences = view.layers.iter().map(|layer| layer.segment.top_fence()).chain(view.hidden_flush());
+        let foreign = fences.filter(|&fence| fence > self.head && Some(fence) != own);
+        view.foreign_fence = foreign.fold(self.foreign_fence, u64::max);
+        Ok(view)
+    }
+
+    /// The view of a folder that can't be listed, in which nothing is found.
+    pub(super) fn blinded(&self, error: Error) -> Self {
+        let hidden = Some(Hidden { flush: self.head, is_lost: false, error });
+        Self { head: self.head, foreign_fence: self.foreign_fence, hidden, ..Self::default() }
+    }
+
+    fn read(&self, disk: &Disk, budget: &Arc<PageBudget>) -> io::Result<Self> {
+        let noted_head = disk.read_head();
+        let listing = disk.list()?;
+        let head = listing.segments.first().map_or(0, |newest| newest.last).max(noted_head.unwrap_or(0));
+        let mut view = Self { head, noted_head, listing, ..Self::default() };
+        let mut flush = head;
+        while flush > 0 {
+            let name = view.listing.segments.iter().find(|name| name.last == flush);
+            let layer = match name {
+                Some(name) => self.layer(disk, *name, budget),
+                None => Err(io::Error::new(io::ErrorKind::NotFound, format!("the file of flush {flush} is missing"))),
+            };
+            match layer {
+                Ok(layer) => {
+                    flush = layer.name.first - 1;
+                    view.layers.push(layer);
+                }
+                Err(cause) => {
+                    let is_lost = is_damage(&cause) || cause.kind() == io::ErrorKind::NotFound;
+                    let path = name.map_or_else(|| disk.path.clone(), |name| disk.segment_path(name));
+                    view.hidden = Some(Hidden { flush, is_lost, error: Error::at("read", &path, cause) });
+                    break;
+                }
+            }
+        }
+        Ok(view)
+    }
+
+    fn layer(&self, disk: &Disk, name: SegmentName, budget: &Arc<PageBudget>) -> io::Result<Layer> {
+        let path = disk.segment_path(&name);
+        if let Some(open) = self.layers.iter().find(|layer| layer.name == name) {
+            let now = path.metadata()?;
+            if now.len() == open.segment.size() && now.modified().ok() == open.modified {
+                return Ok(open.clone());
+            }
+        }
+        let file = disk.open(&path)?;
+        let metadata = file.metadata()?;
+        let segment = Arc::new(Segment::open(file, metadata.len(), name.last, budget.clone())?);
+        Ok(Layer { name, segment, modified: metadata.modified().ok() })
+    }
+
+    fn hidden_flush(&self) -> Option<u64> {
+        self.hidden.as_ref().map(|hidden| hidden.flush)
+    }
+
+    /// Explicit changes up to this flush may have left no record that we can read.
+    pub fn horizon(&self) -> u64 {
+        self.layers.iter().map(|layer| layer.segment.horizon()).chain(self.hidden_flush()).max().unwrap_or(0)
+    }
+
+    /// The bytes in its segments.
+    pub fn size(&self) -> u64 {
+        self.layers.iter().map(|layer| layer.segment.size()).sum()
+    }
+
+    #[inline]
+    pub(super) fn winner(&self, function: &Digest, key: &Digest) -> Winner<'_> {
+        let mut used = Time(0);
+        for layer in &self.layers {
+            match layer.segment.find(key) {
+                Err(error) => return Winner { fence: layer.name.last, value: Err((layer, error)) },
+                Ok(Some(entry)) if entry.kind == Kind::Used => used = used.max(entry.dates.used),
+                Ok(Some(mut entry)) => {
+                    entry.dates.used = used.max(entry.dates.used);
+                    let value = (entry.kind == Kind::Value).then_some((layer, entry));
+                    return Winner { fence: entry.fence, value: Ok(value) };
+                }
+                Ok(None) => {}
+            }
+            if let Some(mark) = layer.segment.marks.get(function) {
+                return Winner { fence: mark.fence, value: Ok(None) };
+            }
+        }
+        Winner { fence: self.horizon(), value: Ok(None) }
+    }
+}

@@ -1,0 +1,85 @@
+//! Where results outlive the process. A store sees only digests and bytes.
+
+mod batch;
+pub(crate) mod folder;
+mod limits;
+
+pub(crate) use batch::{Action, Batch, Change};
+pub(crate) use limits::{Limits, Retention};
+use serde::{Deserialize, Serialize};
+
+use crate::clock::Time;
+use crate::digest::{Digest, DigestMap};
+use crate::error::Error;
+
+/// The entries of one id, shared with other scopes and processes.
+///
+/// The later write wins a key, except that the result of a miss yields to an explicit change (an overwrite, insert,
+/// refresh, removal or clear) that the miss had not [`Seen`].
+pub(crate) trait Store: Send + Sync {
+    /// Never fails: a store reports its own faults, and answers that it has nothing.
+    fn get(&self, function: &Digest, key: &Digest) -> (Found, Seen);
+
+    /// Looks for others' writes, at a bounded rate. Returns whether `get` may now answer differently.
+    fn catch_up(&self) -> bool;
+
+    /// Sees all that others have written.
+    fn reload(&self) -> Result<(), Error>;
+
+    /// Saves `batch` durably. Returns the keys whose results yielded to explicit changes.
+    fn write(&self, batch: &Batch) -> Result<Vec<Digest>, Error>;
+
+    /// Enforces `limits`, and reclaims space if it `wrote`. Returns how many entries of each function it evicted.
+    fn tidy(&self, limits: &Limits, wrote: bool) -> Result<DigestMap<u64>, Error>;
+
+    /// Visits the key and the dates of each entry of `function`.
+    fn scan(&self, function: &Digest, visit: &mut dyn FnMut(Digest, Dates)) -> Result<(), Error>;
+
+    /// Claims the right to compute `key` among all processes, or returns `None` if another has it.
+    /// Waiters that lose patience with one `round` compete for the next.
+    fn try_lease(&self, key: &Digest, round: u32) -> Result<Option<Lease>, Error>;
+}
+
+/// Held until it is dropped or its process dies.
+pub(crate) type Lease = Box<dyn Send + Sync>;
+
+pub(crate) enum Found {
+    Record(Record),
+    Nothing,
+    /// The entry, or what might have replaced it, can't be read.
+    Damaged,
+}
+
+/// A stored result.
+#[derive(Clone)]
+pub(crate) struct Record {
+    /// Its file dependencies, then its value. Under 4 GiB.
+    pub payload: Vec<u8>,
+    pub dates: Dates,
+    /// How many microseconds it took to compute.
+    pub cost: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Dates {
+    pub written: Time,
+    pub used: Time,
+}
+
+/// The state of a key when a miss began. Only the store that gave it knows what the numbers mean.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Seen {
+    pub basis: u64,
+    pub fence: u64,
+}
+
+/// What a store knows of a function.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct FunctionInfo {
+    pub id: Digest,
+    pub name: String,
+    /// For an unnamed closure, the one build of the program that can use its entries.
+    pub build: Option<Digest>,
+    /// The writer's limits, by which maintenance tells what has expired.
+    pub retention: Retention,
+}

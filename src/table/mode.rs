@@ -1,0 +1,68 @@
+//! Lets one piece of code serve both threads, which may block, and tasks, which may not.
+
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use event_listener::{EventListener, Listener};
+use futures_timer::Delay;
+
+/// A timer can't be set as far off as any `Duration`.
+const FOREVER: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+
+#[derive(Clone, Copy)]
+pub(super) enum Mode {
+    /// Everything blocks, so a future is ready on its first poll.
+    Thread,
+    Task,
+}
+
+/// Runs a future that uses [`Mode::Thread`].
+#[inline]
+pub(super) fn complete<T>(future: impl Future<Output = T>) -> T {
+    match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(outcome) => outcome,
+        Poll::Pending => unreachable!("in Mode::Thread nothing is ever pending"),
+    }
+}
+
+impl Mode {
+    /// Does `work` that may block: for a task, on a pool thread, with a clone of `context`.
+    #[inline]
+    pub async fn run<C, T>(self, context: &C, work: impl FnOnce(&C) -> T + Send + 'static) -> T
+    where
+        C: Clone + Send + 'static,
+        T: Send + 'static,
+    {
+        match self {
+            Self::Thread => work(context),
+            Self::Task => {
+                let context = context.clone();
+                blocking::unblock(move || work(&context)).await
+            }
+        }
+    }
+
+    /// Returns whether the event came in time.
+    pub async fn wait(self, mut event: EventListener, timeout: Duration) -> bool {
+        match self {
+            Self::Thread => event.wait_timeout(timeout.min(FOREVER)).is_some(),
+            Self::Task => {
+                let mut timer = Delay::new(timeout.min(FOREVER));
+                poll_fn(|context| match Pin::new(&mut event).poll(context) {
+                    Poll::Ready(()) => Poll::Ready(true),
+                    Poll::Pending => Pin::new(&mut timer).poll(context).map(|()| false),
+                })
+                .await
+            }
+        }
+    }
+
+    pub async fn sleep(self, time: Duration) {
+        match self {
+            Self::Thread => std::thread::sleep(time),
+            Self::Task => Delay::new(time).await,
+        }
+    }
+}

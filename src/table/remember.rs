@@ -1,0 +1,115 @@
+//! Changes an entry, in the pending batch and in memory together.
+
+use std::any::type_name;
+
+use super::Value;
+use super::lookup::Place;
+use super::memo::Memo;
+use crate::codec::{self, EncodeError, Key};
+use crate::dependency;
+use crate::digest::Digest;
+use crate::flight::Ticket;
+use crate::scope::{Files, Slot};
+use crate::store::folder::least_size;
+use crate::store::{Action, Change, Dates, Record};
+
+/// A result that may be cached.
+pub(super) struct Computed<'a, V> {
+    pub value: &'a V,
+    pub files: Files,
+    /// The microseconds that a hit will save.
+    pub cost: u64,
+    /// The part of that which inner cached calls have not counted toward a checkpoint already.
+    pub own_cost: u64,
+}
+
+impl<V: Value> Memo<V> {
+    /// Makes an explicit change: replaces the entry of `key`, or removes it.
+    pub(super) fn replace(&self, key: Key, computed: Option<Computed<'_, V>>) -> Digest {
+        let digest = self.digest(&key);
+        self.remember(Place { key, digest, explicit: true, seen: None }, computed, None, false);
+        digest
+    }
+
+    /// Keeps a result as far as it can be kept: the result of a miss if there is a `ticket`, else an explicit change.
+    #[inline]
+    pub(super) fn remember(&self, place: Place, computed: Option<Computed<'_, V>>, ticket: Option<Ticket<'_>>, is_stored: bool) {
+        let own_cost = computed.as_ref().map_or(0, |computed| computed.own_cost);
+        let (record, slot) = computed.and_then(|computed| self.prepare(computed, is_stored)).unwrap_or_default();
+        let is_kept = record.is_some() || slot.is_some();
+        let action = match record {
+            Some(record) => Some(Action::Put(record)),
+            // What was to be replaced must go, even if nothing can take its place.
+            None => place.explicit.then_some(Action::Delete),
+        };
+        let apply = || {
+            if let Some(action) = action {
+                let change = Change { function: self.info.clone(), action, explicit: place.explicit, seen: place.seen };
+                self.scope.change(place.digest, change, own_cost);
+            }
+            self.function.memory.set(place.key, slot)
+        };
+        let old_slot = match ticket {
+            Some(ticket) => ticket.commit(apply),
+            None => Some(self.function.flights.edit(&place.key, apply)),
+        };
+        if old_slot.is_some() && self.rules.retention.max_entries.is_some() {
+            if is_kept { self.make_most_recent(place.key) } else { self.function.recency.lock().remove(&place.key) }
+        }
+    }
+
+    /// The forms of a result for the store and for memory. `None` if it is not to be cached at all.
+    #[inline]
+    fn prepare(&self, computed: Computed<'_, V>, is_stored: bool) -> Option<(Option<Record>, Option<Slot<V>>)> {
+        let Computed { value, files, cost, .. } = computed;
+        let refuse = |cause| self.warn(format_args!("is not cached for a result of type {}: {cause}", type_name::<V>()));
+        let weight = codec::weight(value).map_err(refuse).ok()?;
+        let now = self.scope.options.clock.now();
+        let dates = Dates { written: now, used: now };
+        let payload = if self.scope.saves() && !is_stored { self.encode(value, &files).map_err(refuse).ok()? } else { None };
+        let is_backed = is_stored || payload.is_some();
+        let slot = self.fits(weight, is_backed).then(|| Slot::new(value.clone(), weight, files, dates, cost, is_backed));
+        Some((payload.map(|payload| Record { payload, dates, cost }), slot))
+    }
+
+    /// Gives `None` for a value that can stay in memory but can't be stored.
+    #[inline]
+    fn encode(&self, value: &V, files: &Files) -> Result<Option<Vec<u8>>, codec::Unencodable> {
+        let mut payload = Vec::new();
+        dependency::encode(files.as_deref().map_or(&[], Vec::as_slice), &mut payload);
+        let options = &self.scope.options;
+        match self.function.codec.encode(value, options.compress, &mut payload) {
+            Err(EncodeError::Refused(cause)) => return Err(cause),
+            Err(EncodeError::NoRoundTrip(cause)) => {
+                self.warn(format_args!("is kept in memory only: no encoding brings {} back: {cause}", type_name::<V>()));
+            }
+            Ok(()) if u32::try_from(payload.len()).is_err() => self.warn("is not stored: a result reaches the limit of 4 GiB"),
+            Ok(()) => match options.max_size.filter(|&max| least_size(&self.info, payload.len()) > max) {
+                Some(max) => self.warn(format_args!("has a result that is not stored: it is larger than max_size ({max} bytes)")),
+                None => return Ok(Some(payload)),
+            },
+        }
+        Ok(None)
+    }
+
+    /// Whether a value is worth its room in memory. One that the store has too must leave room for others.
+    #[inline]
+    pub(super) fn fits(&self, weight: usize, is_backed: bool) -> bool {
+        weight <= self.scope.options.memory_limit / if is_backed { 4 } else { 1 }
+    }
+
+    /// Under `max_entries`, evicts the keys that this scope has used least recently.
+    pub(super) fn make_most_recent(&self, key: Key) {
+        let Some(max) = self.rules.retention.max_entries else { return };
+        let evict = |key: Key| {
+            let change = Change { function: self.info.clone(), action: Action::Delete, explicit: false, seen: None };
+            self.scope.change(self.digest(&key), change, 0);
+            self.function.memory.set(key, None)
+        };
+        let evicted: Vec<_> = self.function.flights.in_order(|| {
+            let oldest = self.function.recency.lock().touch(key, max);
+            oldest.into_iter().map(evict).collect()
+        });
+        self.function.counters.evictions.add(evicted.len() as u64);
+    }
+}

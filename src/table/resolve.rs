@@ -1,0 +1,138 @@
+//! The one path of a call: look up, else compute once, then remember.
+
+use std::time::{Duration, Instant};
+
+use log::Level;
+
+use super::Value;
+use super::job::{Job, Purpose};
+use super::lookup::{Hit, Intent, Miss};
+use super::memo::Memo;
+use super::mode::{Mode, complete};
+use super::value::Outcome;
+use crate::codec::Key;
+use crate::flight::{Ticket, Turn};
+use crate::store::Lease;
+
+/// A process that waits for another looks again after these times, doubling from one to the other.
+const FIRST_POLL: Duration = Duration::from_millis(1);
+const LAST_POLL: Duration = Duration::from_millis(100);
+
+enum Begun<'a, V> {
+    Hit(V),
+    Compute(Job<'a, V>),
+}
+
+impl<V: Value> Memo<V> {
+    /// Returns the cached value for `key`, or computes and remembers it.
+    #[inline]
+    pub(crate) fn call<O: Outcome<V>>(&self, key: Option<Key>, compute: impl FnOnce() -> O) -> O {
+        match key.as_ref().and_then(|key| self.recall(key)) {
+            Some(value) => O::of(value),
+            None => self.resolve(key, compute),
+        }
+    }
+
+    #[inline(never)]
+    fn resolve<O: Outcome<V>>(&self, key: Option<Key>, compute: impl FnOnce() -> O) -> O {
+        match self.begin_blocking(key) {
+            Begun::Hit(value) => O::of(value),
+            Begun::Compute(job) => job.run(compute),
+        }
+    }
+
+    /// The same for a task, which never blocks its thread on the cache.
+    pub(crate) async fn call_async<O: Outcome<V>, F>(&self, key: Option<Key>, compute: impl FnOnce() -> F) -> O
+    where
+        F: Future<Output = O>,
+    {
+        if let Some(value) = key.as_ref().and_then(|key| self.recall(key)) {
+            return O::of(value);
+        }
+        match self.begin(Mode::Task, key).await {
+            Begun::Hit(value) => O::of(value),
+            Begun::Compute(job) => job.run_async(compute).await,
+        }
+    }
+
+    /// Kept out of line, so that its state is off the stack while a recursive function computes.
+    #[inline(never)]
+    fn begin_blocking(&self, key: Option<Key>) -> Begun<'_, V> {
+        complete(self.begin(Mode::Thread, key))
+    }
+
+    /// Finds the value, waits for whoever is computing it, or takes the turn to compute it.
+    #[inline]
+    async fn begin(&self, mode: Mode, key: Option<Key>) -> Begun<'_, V> {
+        let Some(key) = key else {
+            self.count_miss();
+            return Begun::Compute(Job::new(self, mode, Purpose::Uncached).await);
+        };
+        let mut overdue = None;
+        loop {
+            let miss = match self.look(mode, key).await {
+                Ok(hit) => return Begun::Hit(hit.deliver()),
+                Err(miss) => miss,
+            };
+            match self.function.flights.join(key, overdue) {
+                Turn::Ours(ticket) => return self.take_turn(mode, ticket, miss).await,
+                Turn::Theirs(wait) => {
+                    let has_ended = mode.wait(wait.ended, self.rules.thread_timeout()).await;
+                    drop(wait.waiting);
+                    overdue = (!has_ended).then_some(wait.leader);
+                }
+            }
+        }
+    }
+
+    #[inline]
+    async fn look(&self, mode: Mode, key: Key) -> Result<Hit<V>, Miss<V>> {
+        mode.run(self, move |memo| memo.lookup(key, Intent::Call)).await
+    }
+
+    #[inline]
+    async fn take_turn<'a>(&'a self, mode: Mode, mut ticket: Ticket<'a>, miss: Miss<V>) -> Begun<'a, V> {
+        // Under `overwrite` no other process's result would serve.
+        let (found, lease) = if self.scope.leases() && !ticket.shares_lease && miss.place.seen.is_some() {
+            Box::pin(self.lease(mode, miss)).await
+        } else if self.function.memory.version() != miss.version {
+            // Another thread may have finished this key between our lookup and our turn.
+            (self.look(mode, miss.place.key).await, None)
+        } else {
+            (Err(miss), None)
+        };
+        let Miss { reason, place, .. } = match found {
+            Ok(hit) => return Begun::Hit(hit.deliver()),
+            Err(miss) => miss,
+        };
+        if lease.is_some() {
+            ticket.note_lease();
+        }
+        self.count_miss();
+        self.scope.reporter.event(Level::Debug, format_args!("{:?}: miss: {reason}", self.info.name));
+        Begun::Compute(Job::new(self, mode, Purpose::Miss { ticket, place, reason, lease }).await)
+    }
+
+    /// Waits until another process has stored the value, or this one may compute it.
+    async fn lease(&self, mode: Mode, miss: Miss<V>) -> (Result<Hit<V>, Miss<V>>, Option<Lease>) {
+        let (key, digest) = (miss.place.key, miss.place.digest);
+        let (mut round, mut round_began, mut pause) = (0, Instant::now(), FIRST_POLL);
+        loop {
+            let lease = mode.run(self, move |memo| memo.scope.try_lease(&digest, round)).await;
+            match (self.look(mode, key).await, lease) {
+                (Ok(hit), _) => return (Ok(hit), None),
+                (miss, Ok(Some(lease))) => return (miss, Some(lease)),
+                (miss, Err(error)) => {
+                    self.scope.reporter.fault(format_args!("{error}; processes may repeat each other's work"));
+                    return (miss, None);
+                }
+                (Err(_), Ok(None)) => {}
+            }
+            match self.rules.process_timeout().checked_sub(round_began.elapsed()) {
+                Some(left) => mode.sleep(pause.min(left)).await,
+                None => (round, round_began) = (round + 1, Instant::now()),
+            }
+            pause = LAST_POLL.min(pause * 2);
+        }
+    }
+}
