@@ -1,0 +1,76 @@
+//! What every row shares: temporary folders, interleaved runs and medians.
+
+use std::fs::File;
+use std::path::PathBuf;
+
+use tempfile::TempDir;
+
+use crate::Result;
+use crate::job::{Job, Sample};
+
+/// The name of the first contender in most races.
+pub const OURS: &str = "diskcacher";
+
+pub struct Bench {
+    root: TempDir,
+    runs: usize,
+    alone: bool,
+}
+
+impl Bench {
+    pub fn new(dir: Option<PathBuf>, runs: usize, alone: bool) -> Result<Self> {
+        // The system's temporary folder is often in memory, where an fsync is free.
+        let dir = dir.map_or_else(|| std::env::current_exe().map(|program| program.with_file_name("")), Ok)?;
+        Ok(Self { root: TempDir::with_prefix_in("compare-data-", dir)?, runs, alone })
+    }
+
+    /// An empty folder that is removed on drop.
+    pub fn folder(&self) -> Result<TempDir> {
+        Ok(TempDir::new_in(&self.root)?)
+    }
+
+    /// Those of `all` that take part. The first is the one being judged.
+    pub fn entrants<'a, T>(&self, all: &'a [T]) -> &'a [T] {
+        if self.alone { &all[..1] } else { all }
+    }
+
+    /// Runs `job` in a new process.
+    pub fn child(&self, job: Job) -> Result<Sample> {
+        // Commits the removal of earlier folders, which the job's first fsync would pay for.
+        if cfg!(unix) {
+            File::open(&self.root)?.sync_all()?;
+        }
+        job.spawn()
+    }
+
+    /// Calls `sample(contender, run)` for each contender in turn, run after run, with another going first each time.
+    pub fn race<T, S>(
+        &self,
+        contenders: &[(impl AsRef<str>, T)],
+        mut sample: impl FnMut(&T, u64) -> Result<S>,
+    ) -> Result<Race<S>> {
+        let contenders = self.entrants(contenders);
+        let mut samples: Vec<_> = contenders.iter().map(|(name, _)| (name.as_ref().to_owned(), Vec::new())).collect();
+        for run in 0..self.runs {
+            for turn in (0..contenders.len()).map(|turn| (turn + run) % contenders.len()) {
+                let (name, taken) = &mut samples[turn];
+                taken.push(sample(&contenders[turn].1, run as u64).map_err(|error| format!("{name}: {error}"))?);
+            }
+        }
+        Ok(Race(samples))
+    }
+}
+
+/// Each contender's name and samples.
+pub struct Race<S>(Vec<(String, Vec<S>)>);
+
+impl<S> Race<S> {
+    pub fn medians(&self, figure: impl Fn(&S) -> f64) -> Vec<(String, f64)> {
+        self.0.iter().map(|(name, samples)| (name.clone(), median(samples.iter().map(&figure).collect()))).collect()
+    }
+}
+
+fn median(mut figures: Vec<f64>) -> f64 {
+    figures.sort_by(f64::total_cmp);
+    figures[figures.len() / 2].midpoint(figures[(figures.len() - 1) / 2])
+}
