@@ -19,8 +19,10 @@ mod token;
 mod type_names;
 mod value;
 mod walk;
+mod weight;
 
 pub(crate) use error::{DecodeError, EncodeError, Unencodable};
 pub(crate) use key::{Key, same};
 pub(crate) use peek::is_err;
 pub(crate) use value::Codec;
+pub(crate) use weight::weight;

@@ -22,7 +22,7 @@ pub(crate) fn weight<V: Serialize>(value: &V) -> Result<usize, Unencodable> {
 struct Scales(usize);
 
 impl Scales {
-    #[inline(always)]
+    #[inline]
     fn add(&mut self, bytes: usize) {
         self.0 = self.0.saturating_add(bytes);
     }
@@ -31,23 +31,23 @@ impl Scales {
 impl Sink for Scales {
     type Group = ();
 
-    #[inline(always)]
+    #[inline]
     fn put(&mut self, bytes: &[u8]) {
         self.add(bytes.len());
     }
 
-    #[inline(always)]
+    #[inline]
     fn is_full(&self, _more: usize) -> bool {
         false
     }
 
-    #[inline(always)]
+    #[inline]
     fn open_item(&mut self, (): &mut (), unordered: bool) {
         // A hash table has empty places.
         self.add(if unordered { 16 } else { 0 });
     }
 
-    #[inline(always)]
+    #[inline]
     fn tag(&mut self, tag: Tag) {
         self.add(match tag {
             Tag::Seq | Tag::Map | Tag::HashSet | Tag::HashMap => ALLOCATION,
@@ -56,21 +56,20 @@ impl Sink for Scales {
         });
     }
 
-    #[inline(always)]
-    fn numbers<const WIDTH: usize>(&mut self, _kind: Tag, len: usize, items: impl Iterator<Item = [u8; WIDTH]>) {
-        self.add(len.saturating_mul(WIDTH).saturating_add(ALLOCATION));
-        items.for_each(drop);
+    #[inline]
+    fn open_numbers<const WIDTH: usize>(&mut self, _kind: Tag, _len: usize) {
+        self.add(ALLOCATION);
     }
 
-    #[inline(always)]
+    #[inline]
     fn bytes(&mut self, _tag: Tag, bytes: &[u8]) {
         self.add(ALLOCATION + bytes.len());
     }
 
-    #[inline(always)]
+    #[inline]
     fn name(&mut self, _tag: Tag, _name: &'static str) {}
 
-    #[inline(always)]
+    #[inline]
     fn variant(&mut self, _tag: Tag, _name: &'static str, _index: u32, _variant: &'static str) {
         self.add(8);
     }

@@ -83,7 +83,14 @@ impl Flights {
         let id = NEXT_ID.fetch_add(1, Relaxed);
         flight.runners += 1;
         flight.leader = Some(id);
-        Turn::Ours(Ticket { flights: self, key, edits: flight.edits, id, shares_lease: flight.is_leased, holds_lease: false })
+        Turn::Ours(Ticket {
+            flights: self,
+            key,
+            edits: flight.edits,
+            id,
+            shares_lease: flight.is_leased,
+            holds_lease: false,
+        })
     }
 
     /// Makes an explicit change to `key`, which the computations of it now under way must not undo.

@@ -75,7 +75,8 @@ impl Scope {
                 newest.inspect(|key| batch.discard(key));
             });
             if newest.is_some() {
-                self.reporter.fault("unsaved results have reached memory_limit; new ones are dropped until a flush succeeds");
+                self.reporter
+                    .fault("unsaved results have reached memory_limit; new ones are dropped until a flush succeeds");
             }
         }
     }

@@ -94,7 +94,11 @@ struct Known {
 
 impl Functions {
     /// The state of the function with this identity, or `None` if a different function has it.
-    pub fn claim<V: Send + Sync + 'static>(&self, identity: &Identity, retention: Retention) -> Option<Arc<Function<V>>> {
+    pub fn claim<V: Send + Sync + 'static>(
+        &self,
+        identity: &Identity,
+        retention: Retention,
+    ) -> Option<Arc<Function<V>>> {
         let mut known = self.known.lock();
         let known = known.entry(identity.id).or_insert_with(|| Known {
             function: Arc::new(Function::<V>::new(&self.meter, true)),

@@ -51,7 +51,12 @@ pub(crate) struct Fetched {
 }
 
 impl Scope {
-    pub fn new(options: Options, reporter: Arc<Reporter>, store: Option<Box<dyn Store>>, pages: Arc<PageBudget>) -> Self {
+    pub fn new(
+        options: Options,
+        reporter: Arc<Reporter>,
+        store: Option<Box<dyn Store>>,
+        pages: Arc<PageBudget>,
+    ) -> Self {
         Self {
             options,
             reporter,

@@ -56,8 +56,10 @@ impl Limits {
     pub fn rules(&self, stored: &[(&FunctionInfo, Time)], now: Time) -> Vec<Retention> {
         let mut rules: Vec<_> =
             stored.iter().map(|(info, _)| self.functions.get(&info.id).copied().unwrap_or_default()).collect();
-        let is_other_build = |info: &FunctionInfo| self.build.is_some() && info.build.is_some() && info.build != self.build;
-        let mut closures: Vec<_> = stored.iter().zip(&mut rules).filter(|((info, _), _)| is_other_build(info)).collect();
+        let is_other_build =
+            |info: &FunctionInfo| self.build.is_some() && info.build.is_some() && info.build != self.build;
+        let mut closures: Vec<_> =
+            stored.iter().zip(&mut rules).filter(|((info, _), _)| is_other_build(info)).collect();
         closures.sort_by_key(|((_, written), _)| Reverse(*written));
         let mut kept = HashMap::<&str, Vec<_>>::new();
         for ((info, written), rule) in closures {

@@ -25,7 +25,12 @@ pub(super) struct Job<'a, V> {
 pub(super) enum Purpose<'a, V> {
     /// The result is only returned.
     Uncached,
-    Miss { ticket: Ticket<'a>, place: Place, reason: Reason<V>, lease: Option<Lease> },
+    Miss {
+        ticket: Ticket<'a>,
+        place: Place,
+        reason: Reason<V>,
+        lease: Option<Lease>,
+    },
     /// The result replaces the entry of this key.
     Replace(Key),
 }

@@ -146,7 +146,14 @@ impl<V: Value> Memo<V> {
 
     /// Decodes a record, if it is still good, and keeps the value in memory.
     #[inline]
-    fn accept(&self, record: Record, is_stored: bool, place: Place, version: u64, intent: Intent) -> Result<Hit<V>, Reason<V>> {
+    fn accept(
+        &self,
+        record: Record,
+        is_stored: bool,
+        place: Place,
+        version: u64,
+        intent: Intent,
+    ) -> Result<Hit<V>, Reason<V>> {
         let (files, encoded) = dependency::decode(&record.payload).ok_or_else(|| self.damaged())?;
         self.judge(record.dates, &files)?;
         let touched = check_files(&files)?;
@@ -165,7 +172,8 @@ impl<V: Value> Memo<V> {
         if intent != Intent::Peek {
             let now = self.time_of_use();
             let dates = Dates { used: now.unwrap_or(record.dates.used), ..record.dates };
-            if !is_unverified && let Some(weight) = codec::weight(&value).ok().filter(|&weight| self.fits(weight, true)) {
+            if !is_unverified && let Some(weight) = codec::weight(&value).ok().filter(|&weight| self.fits(weight, true))
+            {
                 let slot = Slot::new(value.clone(), weight, files.clone(), dates, record.cost, true);
                 self.function.memory.promote(place.key, slot, version);
             }
@@ -185,7 +193,9 @@ impl<V: Value> Memo<V> {
     #[inline]
     fn judge(&self, dates: Dates, files: &[Dependency]) -> Result<(), Reason<V>> {
         let retention = &self.rules.retention;
-        if (retention.ttl.is_some() || retention.max_idle.is_some()) && retention.has_lapsed(dates, self.scope.options.clock.now()) {
+        if (retention.ttl.is_some() || retention.max_idle.is_some())
+            && retention.has_lapsed(dates, self.scope.options.clock.now())
+        {
             return Err(Reason::Expired);
         }
         let unrecorded = self.rules.depends_on.iter().find(|path| !files.iter().any(|file| file.path() == *path));

@@ -55,7 +55,9 @@ impl<V: Value> Memo<V> {
             is_off: claimed.is_err() || scope.options.disable,
             function: claimed.unwrap_or_else(|_| scope.functions.unlisted()),
             info: Arc::new(FunctionInfo { id: identity.id, name: identity.name, build: identity.build, retention }),
-            tracks_use: retention.max_entries.is_some() || retention.max_idle.is_some() || scope.options.max_size.is_some(),
+            tracks_use: retention.max_entries.is_some()
+                || retention.max_idle.is_some()
+                || scope.options.max_size.is_some(),
             is_plain: retention.ttl.is_none() && retention.max_idle.is_none() && rules.depends_on.is_empty(),
             rules,
         }

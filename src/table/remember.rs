@@ -33,7 +33,13 @@ impl<V: Value> Memo<V> {
 
     /// Keeps a result as far as it can be kept: the result of a miss if there is a `ticket`, else an explicit change.
     #[inline]
-    pub(super) fn remember(&self, place: Place, computed: Option<Computed<'_, V>>, ticket: Option<Ticket<'_>>, is_stored: bool) {
+    pub(super) fn remember(
+        &self,
+        place: Place,
+        computed: Option<Computed<'_, V>>,
+        ticket: Option<Ticket<'_>>,
+        is_stored: bool,
+    ) {
         let own_cost = computed.as_ref().map_or(0, |computed| computed.own_cost);
         let (record, slot) = computed.and_then(|computed| self.prepare(computed, is_stored)).unwrap_or_default();
         let is_kept = record.is_some() || slot.is_some();
@@ -62,13 +68,16 @@ impl<V: Value> Memo<V> {
     #[inline]
     fn prepare(&self, computed: Computed<'_, V>, is_stored: bool) -> Option<(Option<Record>, Option<Slot<V>>)> {
         let Computed { value, files, cost, .. } = computed;
-        let refuse = |cause| self.warn(format_args!("is not cached for a result of type {}: {cause}", type_name::<V>()));
+        let refuse =
+            |cause| self.warn(format_args!("is not cached for a result of type {}: {cause}", type_name::<V>()));
         let weight = codec::weight(value).map_err(refuse).ok()?;
         let now = self.scope.options.clock.now();
         let dates = Dates { written: now, used: now };
-        let payload = if self.scope.saves() && !is_stored { self.encode(value, &files).map_err(refuse).ok()? } else { None };
+        let payload =
+            if self.scope.saves() && !is_stored { self.encode(value, &files).map_err(refuse).ok()? } else { None };
         let is_backed = is_stored || payload.is_some();
-        let slot = self.fits(weight, is_backed).then(|| Slot::new(value.clone(), weight, files, dates, cost, is_backed));
+        let slot =
+            self.fits(weight, is_backed).then(|| Slot::new(value.clone(), weight, files, dates, cost, is_backed));
         Some((payload.map(|payload| Record { payload, dates, cost }), slot))
     }
 
@@ -81,11 +90,18 @@ impl<V: Value> Memo<V> {
         match self.function.codec.encode(value, options.compress, &mut payload) {
             Err(EncodeError::Refused(cause)) => return Err(cause),
             Err(EncodeError::NoRoundTrip(cause)) => {
-                self.warn(format_args!("is kept in memory only: no encoding brings {} back: {cause}", type_name::<V>()));
+                self.warn(format_args!(
+                    "is kept in memory only: no encoding brings {} back: {cause}",
+                    type_name::<V>()
+                ));
             }
-            Ok(()) if u32::try_from(payload.len()).is_err() => self.warn("is not stored: a result reaches the limit of 4 GiB"),
+            Ok(()) if u32::try_from(payload.len()).is_err() => {
+                self.warn("is not stored: a result reaches the limit of 4 GiB")
+            }
             Ok(()) => match options.max_size.filter(|&max| least_size(&self.info, payload.len()) > max) {
-                Some(max) => self.warn(format_args!("has a result that is not stored: it is larger than max_size ({max} bytes)")),
+                Some(max) => {
+                    self.warn(format_args!("has a result that is not stored: it is larger than max_size ({max} bytes)"))
+                }
                 None => return Ok(Some(payload)),
             },
         }

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::table::{Memo, Outcome};
 pub use crate::table::Value;
+use crate::table::{Memo, Outcome};
 
 /// An argument that is passed by value: any type that is `Serialize + Clone`.
 ///

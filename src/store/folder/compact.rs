@@ -94,7 +94,8 @@ impl Compactor<'_> {
 
         let mut draft = folder.disk.draft()?;
         let writer = Writer::new(&mut draft, &folder.id, &folder.disk.path)?;
-        let mut bottom = is_bottom.then(|| Bottom { horizon: view.horizon(), now: folder.clock.now(), is_tight: cull.is_tight });
+        let mut bottom =
+            is_bottom.then(|| Bottom { horizon: view.horizon(), now: folder.clock.now(), is_tight: cull.is_tight });
         if !copy(layers, writer, cull, &mut bottom)? {
             // A lost part of an index hides older records. They can only be dropped by merging them too.
             return if is_all { Ok(()) } else { self.merge(view.layers.len(), cull) };
@@ -129,7 +130,12 @@ impl Bottom {
 }
 
 /// Writes what is alive in `layers`. Returns `false` if it met a damaged index above the bottom.
-fn copy(layers: &[Layer], mut writer: Writer<impl Write>, cull: &Cull<'_>, bottom: &mut Option<Bottom>) -> io::Result<bool> {
+fn copy(
+    layers: &[Layer],
+    mut writer: Writer<impl Write>,
+    cull: &Cull<'_>,
+    bottom: &mut Option<Bottom>,
+) -> io::Result<bool> {
     let functions = Functions::of(layers)?;
     let mut merge = Merge::new(layers, &functions)?;
     while let Some(merged) = merge.next()? {

@@ -5,12 +5,12 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::Folder;
 use super::compact::Cull;
 use super::merge::{Functions, Merge};
 use super::publish::PATIENCE;
 use super::segment::{ENTRY_OVERHEAD, Entry, Summary};
 use super::view::View;
-use super::Folder;
 use crate::clock::Time;
 use crate::digest::DigestMap;
 use crate::store::{Action, Batch, Change, FunctionInfo, Limits, Retention};
@@ -39,7 +39,9 @@ impl Folder {
             let patience = if plan.is_tight { PATIENCE } else { Duration::ZERO };
             if let Some(compactor) = self.compactor(patience)? {
                 if compactor.view.listing.segments != view.listing.segments {
-                    let Some(newer) = Plan::new(&compactor.view, limits, self)? else { return Ok(DigestMap::default()) };
+                    let Some(newer) = Plan::new(&compactor.view, limits, self)? else {
+                        return Ok(DigestMap::default());
+                    };
                     plan = newer;
                 }
                 let cull = Cull { is_victim: &|entry| plan.is_victim(entry), is_tight: plan.is_tight };

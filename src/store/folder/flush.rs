@@ -51,15 +51,24 @@ impl Folder {
             match self.publish(draft, name)? {
                 Some(beaten) => draft = beaten,
                 None => {
-                    let results = changes.iter().zip(fates).filter(|((_, change), _)| change.and_then(Change::record).is_some());
-                    return Ok(results.filter(|(_, fate)| !matches!(fate, Fate::Put { .. })).map(|((key, _), _)| *key).collect());
+                    let results =
+                        changes.iter().zip(fates).filter(|((_, change), _)| change.and_then(Change::record).is_some());
+                    return Ok(results
+                        .filter(|(_, fate)| !matches!(fate, Fate::Put { .. }))
+                        .map(|((key, _), _)| *key)
+                        .collect());
                 }
             }
         }
         Err(io::Error::new(io::ErrorKind::AlreadyExists, "other writers keep taking the next file name"))
     }
 
-    fn write_draft(&self, batch: &Batch, changes: &[(Digest, Option<&Change>)], fates: &[Fate]) -> io::Result<Draft<'_>> {
+    fn write_draft(
+        &self,
+        batch: &Batch,
+        changes: &[(Digest, Option<&Change>)],
+        fates: &[Fate],
+    ) -> io::Result<Draft<'_>> {
         let now = self.clock.now();
         let mut draft = self.disk.draft()?;
         let mut writer = Writer::new(&mut draft, &self.id, &self.disk.path)?;
@@ -85,7 +94,8 @@ impl Folder {
                 _ => {}
             }
         }
-        let marks: Vec<_> = batch.clears.iter().map(|&function| Mark { function, fence: OWN_FENCE, time: now }).collect();
+        let marks: Vec<_> =
+            batch.clears.iter().map(|&function| Mark { function, fence: OWN_FENCE, time: now }).collect();
         writer.finish(&marks, if batch.clears_all { OWN_FENCE } else { 0 })?;
         draft.sync()?;
         Ok(draft)

@@ -50,13 +50,20 @@ pub(crate) struct Folder {
 
 impl Folder {
     /// Reads no entry, and makes nothing until the first write.
-    pub fn open(id: &str, disk: Disk, pages: Arc<PageBudget>, clock: Clock, reporter: Arc<Reporter>) -> Result<Self, Error> {
+    pub fn open(
+        id: &str,
+        disk: Disk,
+        pages: Arc<PageBudget>,
+        clock: Clock,
+        reporter: Arc<Reporter>,
+    ) -> Result<Self, Error> {
         if let Some(file) = disk.path.ancestors().find(|path| path.exists()).filter(|path| !path.is_dir()) {
             let cause = io::Error::new(io::ErrorKind::NotADirectory, "it is a file, not a folder");
             return Err(Error::at("keep a cache in", file, cause));
         }
         let (view, turning, looks_paid) = (RwLock::default(), Mutex::new(()), Mutex::new(Instant::now()));
-        let folder = Self { id: id.to_owned(), disk: Arc::new(disk), view, turning, looks_paid, pages, clock, reporter };
+        let folder =
+            Self { id: id.to_owned(), disk: Arc::new(disk), view, turning, looks_paid, pages, clock, reporter };
         // A folder that can't be listed has been reported, and gives misses.
         let _ = folder.refresh();
         Ok(folder)

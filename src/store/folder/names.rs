@@ -57,7 +57,8 @@ impl SegmentName {
     pub(super) fn parse(name: &str) -> Option<Self> {
         let mut numbers = name.strip_suffix(".seg")?.split('-').map(|number| number.parse().ok());
         let parsed = Self { first: numbers.next()??, last: numbers.next()??, generation: numbers.next()?? };
-        let is_sane = 1 <= parsed.first && parsed.first <= parsed.last && parsed.last.max(parsed.generation) < LAST_FLUSH;
+        let is_sane =
+            1 <= parsed.first && parsed.first <= parsed.last && parsed.last.max(parsed.generation) < LAST_FLUSH;
         (is_sane && parsed.to_string() == name).then_some(parsed)
     }
 

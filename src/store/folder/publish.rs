@@ -20,9 +20,10 @@ impl Folder {
     pub(super) fn lock_publishing(&self) -> io::Result<Option<Lock>> {
         match locks::lock(&self.disk, PUBLISH_LOCK, PATIENCE)? {
             Attempt::Held(lock) => Ok(Some(lock)),
-            Attempt::Busy => {
-                Err(io::Error::new(io::ErrorKind::TimedOut, format!("another process has held {PUBLISH_LOCK} too long")))
-            }
+            Attempt::Busy => Err(io::Error::new(
+                io::ErrorKind::TimedOut,
+                format!("another process has held {PUBLISH_LOCK} too long"),
+            )),
             Attempt::Unsupported(cause) => {
                 self.warn_of_no_locks(cause);
                 Ok(None)

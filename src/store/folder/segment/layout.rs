@@ -135,7 +135,11 @@ impl Mark {
 
     pub(super) fn parse(bytes: &[u8; MARK_LEN], flush: u64) -> Self {
         let mut fields = Fields(bytes);
-        Self { function: Digest(fields.take()), fence: fields.number::<8>().min(flush), time: Time(fields.number::<8>()) }
+        Self {
+            function: Digest(fields.take()),
+            fence: fields.number::<8>().min(flush),
+            time: Time(fields.number::<8>()),
+        }
     }
 }
 
@@ -204,7 +208,8 @@ impl Footer {
         let [index_start, catalog_len, top_fence, horizon] = [(); 4].map(|()| fields.number::<8>());
         let [entries, marks, catalog_crc, marks_crc, salt] = [(); 5].map(|()| u32::from_le_bytes(fields.take()));
         let (top_fence, horizon) = (top_fence.min(flush), horizon.min(flush));
-        let footer = Self { index_start, catalog_len, top_fence, horizon, entries, marks, catalog_crc, marks_crc, salt };
+        let footer =
+            Self { index_start, catalog_len, top_fence, horizon, entries, marks, catalog_crc, marks_crc, salt };
         let in_bounds = (HEADER_LEN as u64..=file_len).contains(&index_start) && catalog_len <= file_len;
         (in_bounds && footer.marks().end + FOOTER_LEN as u64 == file_len).then_some(footer)
     }

@@ -8,7 +8,7 @@ mod window;
 mod writer;
 
 pub(crate) use cursor::Cursor;
-pub(crate) use layout::{Catalog, ENTRY_OVERHEAD, Entry, Kind, Mark, OWN_FENCE, Summary};
+pub(crate) use layout::{ENTRY_OVERHEAD, Entry, Kind, Mark, OWN_FENCE, Summary};
 pub(crate) use pages::PageBudget;
 pub(crate) use reader::{Segment, is_damage, is_newer_format};
 pub(crate) use writer::Writer;

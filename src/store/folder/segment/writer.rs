@@ -107,7 +107,8 @@ impl<W: Write> Writer<W> {
                 next = entries.next().transpose()?;
             }
             self.out.write_all(&bytes)?;
-            self.directory.write_all([first, footer.bucket_crc(bucket, &bytes)].map(u32::to_le_bytes).as_flattened())?;
+            self.directory
+                .write_all([first, footer.bucket_crc(bucket, &bytes)].map(u32::to_le_bytes).as_flattened())?;
             first += (bytes.len() / ENTRY_LEN) as u32;
         }
         if next.is_some() {
