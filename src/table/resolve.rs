@@ -18,6 +18,7 @@ use crate::store::Lease;
 const FIRST_POLL: Duration = Duration::from_millis(1);
 const LAST_POLL: Duration = Duration::from_millis(100);
 
+#[expect(clippy::large_enum_variant, reason = "it is matched at once, and a box would cost each miss an allocation")]
 enum Begun<'a, V> {
     Hit(V),
     Compute(Job<'a, V>),

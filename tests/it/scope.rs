@@ -75,7 +75,8 @@ fn overwrite_recomputes_once_and_keeps_other_entries() {
     for memory_limit in [0, 1 << 20] {
         let cache = Cache::new();
         let cacher = cache.open();
-        (ask(&cacher, 1, "old"), ask(&cacher, 2, "old"));
+        ask(&cacher, 1, "old");
+        ask(&cacher, 2, "old");
         drop(cacher);
 
         let cacher = cache.builder().overwrite(true).memory_limit(memory_limit).open().unwrap();
