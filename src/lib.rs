@@ -1,4 +1,171 @@
-//! Memoize slow functions on disk.
+//! Memoize a slow function on disk, so that the next run of the program is instant.
+//!
+//! ```
+//! # let folder = tempfile::tempdir()?;
+//! use diskcacher::DiskCacher;
+//!
+//! fn count_primes(limit: u32) -> usize {
+//!     (2..limit).filter(|&n| (2..=n.isqrt()).all(|d| n % d != 0)).count()
+//! }
+//!
+//! let cacher = DiskCacher::new("primes", &folder, false)?; // id, folder, overwrite
+//! let count = cacher.wrap(count_primes);
+//! assert_eq!(count(1000), 168); // computed, or read from an earlier run
+//! assert_eq!(count(1000), 168); // from memory
+//! # Ok::<(), std::io::Error>(())
+//! ```
+//!
+//! New results go to disk when the [`DiskCacher`] drops. Arguments are `Serialize + Clone`, and results are
+//! `Serialize + DeserializeOwned + Clone + Send + Sync + 'static`.
+//!
+//! # Recipes
+//!
+//! ## Force a recomputation
+//!
+//! A `fn` is known by its path, so **an edit to it is not noticed** unless it is marked `#[diskcacher::track]`
+//! (feature `macros`). Otherwise change its version, or compute again by hand:
+//!
+//! ```
+//! # let folder = tempfile::tempdir()?;
+//! # use diskcacher::DiskCacher;
+//! # fn score(x: u32) -> u32 { x + 1 }
+//! let cacher = DiskCacher::new("scores", &folder, true)?; // every call, once; or set DISKCACHER_OVERWRITE=1
+//! let score = cacher.named("score").version(2).wrap(score); // this function, from now on
+//! score.refresh(7); // this call
+//! score.clear(); // all of this function's entries
+//! # Ok::<(), std::io::Error>(())
+//! ```
+//!
+//! To learn why a call missed, set `DISKCACHER_VERBOSE=1`.
+//!
+//! ## Closures that capture
+//!
+//! Give the closure a name, and give each captured value that the result depends on as a key.
+//!
+//! ```
+//! # let cacher = diskcacher::DiskCacher::builder("x").in_memory(true).open()?;
+//! let factor = 2.5;
+//! let scale = cacher.named("scale").key(&factor).wrap(|x: f64| x * factor);
+//! assert_eq!(scale(4.0), 10.0);
+//! # Ok::<(), std::io::Error>(())
+//! ```
+//!
+//! ## Errors, and borrowed arguments
+//!
+//! The `try_` forms cache `Ok` and pass `Err` on. The `_ref` forms borrow the first argument anew on each call.
+//!
+//! ```
+//! # let cacher = diskcacher::DiskCacher::builder("x").in_memory(true).open()?;
+//! fn parse(text: &str) -> Result<u32, std::num::ParseIntError> {
+//!     text.parse()
+//! }
+//!
+//! let parse = cacher.try_wrap_ref(parse);
+//! assert_eq!(parse("12"), Ok(12));
+//! assert!(parse("twelve").is_err());
+//! assert_eq!(parse.peek("twelve"), None);
+//! # Ok::<(), std::io::Error>(())
+//! ```
+//!
+//! ## Recursion, and keys of your own
+//!
+//! A [`Table`] takes any key and any `FnOnce`, so what stays out of the key needs no trait.
+//!
+//! ```
+//! # let cacher = diskcacher::DiskCacher::builder("x").in_memory(true).open()?;
+//! fn steps(table: &diskcacher::Table<u64, u32>, n: u64) -> u32 {
+//!     let next = if n % 2 == 0 { n / 2 } else { 3 * n + 1 };
+//!     table.get_or_compute(&n, || if n == 1 { 0 } else { 1 + steps(table, next) })
+//! }
+//!
+//! assert_eq!(steps(&cacher.named("collatz").table(), 27), 111);
+//! # Ok::<(), std::io::Error>(())
+//! ```
+//!
+//! ## Threads and rayon
+//!
+//! Pass the handle as `&*f`. Different keys compute in parallel, and each key once.
+//!
+//! ```
+//! # let cacher = diskcacher::DiskCacher::builder("x").in_memory(true).open()?;
+//! use rayon::prelude::*;
+//!
+//! let cube = cacher.wrap(|x: u64| x * x * x);
+//! assert_eq!((1..=100).into_par_iter().map(&*cube).sum::<u64>(), 25_502_500);
+//! # Ok::<(), std::io::Error>(())
+//! ```
+//!
+//! ## Async
+//!
+//! It works on any executor. [`Table::get_or_compute_async`] shows how to spawn it.
+//!
+//! ```
+//! # async fn download(url: &str) -> std::io::Result<String> { Ok(url.to_owned()) }
+//! # let cacher = diskcacher::DiskCacher::builder("x").in_memory(true).open()?;
+//! # tokio::runtime::Runtime::new()?.block_on(async {
+//! let pages = cacher.named("pages").table::<str, String>();
+//! let url = "https://example.com";
+//! let page = pages.try_get_or_compute_async(url, || download(url)).await?;
+//! assert_eq!(pages.get(url), Some(page));
+//! # Ok::<(), std::io::Error>(())
+//! # })
+//! ```
+//!
+//! ## Expiry and size limits
+//!
+//! ```
+//! # let folder = tempfile::tempdir()?;
+//! # fn look_up_rate(currency: String) -> f64 { currency.len() as f64 }
+//! use std::time::Duration;
+//!
+//! const HOUR: Duration = Duration::from_secs(3600);
+//! let cacher = diskcacher::DiskCacher::builder("rates").folder(&folder).max_size(1 << 30).open()?;
+//! // After an hour, answer at once and refresh in the background. After a day, wait for a new value.
+//! let rate = cacher.named("rate").ttl(24 * HOUR).serve_stale_after(HOUR).wrap(look_up_rate);
+//! # assert_eq!(rate("EUR".to_owned()), 3.0);
+//! # Ok::<(), std::io::Error>(())
+//! ```
+//!
+//! ## Results that depend on files
+//!
+//! Name a file or folder with [`Named::depends_on`], or call [`depends_on`] inside the function before reading it.
+//!
+//! ```
+//! # let folder = tempfile::tempdir()?;
+//! # let cacher = diskcacher::DiskCacher::builder("x").in_memory(true).open()?;
+//! let path = folder.path().join("words.txt");
+//! let words = cacher.named("words").key(&path).depends_on(&path).try_wrap(|| std::fs::read_to_string(&path));
+//! std::fs::write(&path, "one")?;
+//! assert_eq!(words()?, "one");
+//! std::fs::write(&path, "two")?;
+//! assert_eq!(words()?, "two");
+//! # Ok::<(), std::io::Error>(())
+//! ```
+//!
+//! ## Many processes, and many machines
+//!
+//! Processes that open one id share its entries. With [`cross_process`](Builder::cross_process) they also wait for
+//! each other, so that each key is computed once. With the feature `redis`, machines do the same.
+//!
+//! ```no_run
+//! # use diskcacher::DiskCacher;
+//! let on_one_machine = DiskCacher::builder("sweep").cross_process(true).open()?;
+//! # #[cfg(feature = "redis")]
+//! let on_many = DiskCacher::builder("sweep").cross_process(true).redis("redis://cache.example.com").open()?;
+//! # Ok::<(), std::io::Error>(())
+//! ```
+//!
+//! # The environment
+//!
+//! These override the code, so that a built program can be steered. A switch takes 1 or 0, true or false, yes or no,
+//! on or off.
+//!
+//! | Variable | Effect |
+//! |---|---|
+//! | `DISKCACHER_DIR` | The folder of scopes that name none. |
+//! | `DISKCACHER_DISABLE` | Every call computes, and no store is touched. |
+//! | `DISKCACHER_OVERWRITE`, `DISKCACHER_READ_ONLY`, `DISKCACHER_VERBOSE` | The [`Builder`] options of those names. |
+//! | `DISKCACHER_VERIFY` | Every disk hit computes too. A difference is reported on stderr, and the fresh value kept. |
 
 mod builder;
 mod cacher;
@@ -29,3 +196,7 @@ pub use error::Error;
 pub use stats::Stats;
 pub use table::Table;
 pub use wrap::{Cached, Named, ServeStale, signature};
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;
