@@ -108,7 +108,8 @@
 //! let page = pages.try_get_or_compute_async(url, || download(url)).await?;
 //! assert_eq!(pages.get(url), Some(page));
 //! # Ok::<(), std::io::Error>(())
-//! # })
+//! # })?;
+//! # Ok::<(), std::io::Error>(())
 //! ```
 //!
 //! ## Expiry and size limits

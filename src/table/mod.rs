@@ -91,7 +91,8 @@ impl<K: Serialize + ?Sized, V: Value> Table<'_, K, V> {
     /// });
     /// assert_eq!(task.await?, 5);
     /// # Ok::<(), std::io::Error>(())
-    /// # })
+    /// # })?;
+    /// # Ok::<(), std::io::Error>(())
     /// ```
     pub async fn get_or_compute_async<F: Future<Output = V>>(&self, key: &K, compute: impl FnOnce() -> F) -> V {
         self.memo.call_async(self.memo.key(key), compute).await
