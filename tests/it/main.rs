@@ -3,4 +3,5 @@
 mod scope;
 mod support;
 mod table;
+mod values;
 mod wrapping;
