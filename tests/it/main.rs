@@ -1,5 +1,9 @@
 //! Tests of the public API, in one binary so that they link once.
 
+mod dependencies;
+mod examples;
+mod expiry;
+mod limits;
 mod scope;
 mod support;
 mod table;

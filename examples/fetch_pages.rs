@@ -1,0 +1,90 @@
+//! Prints the text at some URLs, and asks the server again only when its copy is an hour old.
+//!
+//! ```text
+//! cargo run --example fetch_pages -- http://localhost:8000/
+//! ```
+//!
+//! Failures are not cached, so a second run retries just those. For `https://`, add `--features minreq/https` before the
+//! `--`: TLS is left out to keep the build short.
+
+#[path = "common/cli.rs"]
+mod cli;
+#[path = "common/text.rs"]
+mod text;
+
+use std::error::Error;
+use std::io::{self, Write};
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use diskcacher::DiskCacher;
+use encoding_rs::Encoding;
+
+const USAGE: &str = "\
+usage: fetch_pages [--overwrite] [--ttl SECONDS] URL...
+
+Prints the text at each URL, and keeps it in ./.cache.
+  --ttl SECONDS  fetch again what is older than this (default: 3600)
+  --overwrite    fetch again, and replace what is stored";
+
+fn fetch(url: &str) -> Result<String, Box<dyn Error>> {
+    let response = minreq::get(url).with_timeout(30).send().map_err(|error| match error {
+        minreq::Error::HttpsFeatureNotEnabled => "for https, run cargo with `--features minreq/https`".into(),
+        other => Box::<dyn Error>::from(other),
+    })?;
+    // An error page has to become an `Err`, or it would be cached like any other text.
+    if !(200..300).contains(&response.status_code) {
+        return Err(format!("the server answered with status {}", response.status_code).into());
+    }
+    Ok(match response.header("content-type").and_then(charset) {
+        Some(declared) => declared.decode(response.as_bytes()).0.into_owned(),
+        None => text::decode(response.as_bytes()),
+    })
+}
+
+fn run(mut args: cli::Args) -> io::Result<()> {
+    let seconds = args.option("--ttl").map_or(3600, |word| {
+        let parsed = word.to_string_lossy().parse();
+        parsed.unwrap_or_else(|_| args.refuse(&format!("--ttl is a whole number of seconds, such as 60, not {word:?}")))
+    });
+    let urls = urls(&args);
+    let start = Instant::now();
+
+    let cacher = DiskCacher::builder("fetch_pages").folder(".cache").overwrite(args.overwrite).compress(true).open()?;
+    // `try_`, because only an `Ok` is to be kept; `_ref`, because the URL is borrowed.
+    let fetch = cacher.named("fetch").ttl(Duration::from_secs(seconds)).try_wrap_ref(fetch);
+
+    let mut failed = 0;
+    for url in &urls {
+        match fetch(url) {
+            Ok(text) => writeln!(io::stdout(), "==> {url} <==\n{}", text.trim_end())?,
+            Err(error) => {
+                eprintln!("cannot fetch {url:?}: {error}");
+                failed += 1;
+            }
+        }
+    }
+
+    eprintln!("took {:.2?}: {}", start.elapsed(), cacher.stats());
+    if failed == 0 { Ok(()) } else { Err(io::Error::other(format!("{failed} of {} pages failed", urls.len()))) }
+}
+
+/// The encoding that a `Content-Type` header names.
+fn charset(content_type: &str) -> Option<&'static Encoding> {
+    let content_type = content_type.to_ascii_lowercase();
+    let label = content_type.split(';').find_map(|part| part.trim().strip_prefix("charset="))?;
+    Encoding::for_label(label.trim_matches('"').as_bytes())
+}
+
+fn urls(args: &cli::Args) -> Vec<&str> {
+    if args.operands().is_empty() {
+        args.refuse("give at least one URL");
+    }
+    let is_url = |word: &&str| word.starts_with("http://") || word.starts_with("https://");
+    let refuse = |word| args.refuse(&format!("a URL starts with http:// or https://, and {word:?} does not"));
+    args.operands().iter().map(|word| word.to_str().filter(is_url).unwrap_or_else(|| refuse(word))).collect()
+}
+
+fn main() -> ExitCode {
+    cli::main(USAGE, run)
+}
