@@ -180,6 +180,7 @@ mod error;
 mod flight;
 mod identity;
 mod options;
+mod pool;
 mod report;
 mod scope;
 mod stats;

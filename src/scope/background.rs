@@ -29,7 +29,7 @@ impl Background {
             *this.running.lock() -= 1;
             this.ended.notify_all();
         };
-        blocking::unblock(run).detach();
+        crate::pool::REFRESHES.run(run).detach();
     }
 
     /// Waits for all jobs, except the one that is calling: a job may own the last reference to the guard.

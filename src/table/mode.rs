@@ -39,7 +39,7 @@ impl Mode {
             Self::Thread => work(context),
             Self::Task => {
                 let context = context.clone();
-                blocking::unblock(move || work(&context)).await
+                crate::pool::IO.run(move || work(&context)).await
             }
         }
     }

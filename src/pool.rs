@@ -1,0 +1,98 @@
+//! Threads for work that may block. They start on demand and end when idle.
+//!
+//! The `blocking` crate does this too, but brings nine more crates into every build.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use async_task::{Runnable, Task};
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+/// For the I/O of async calls.
+pub(crate) static IO: Pool = Pool::new();
+/// For background refreshes, which must not keep that I/O waiting.
+pub(crate) static REFRESHES: Pool = Pool::new();
+
+const MAX_THREADS: usize = 64;
+const LINGER: Duration = Duration::from_millis(500);
+
+pub(crate) struct Pool {
+    state: Mutex<State>,
+    has_work: Condvar,
+}
+
+struct State {
+    queue: VecDeque<Runnable>,
+    threads: usize,
+    idle: usize,
+}
+
+impl Pool {
+    const fn new() -> Self {
+        Self { state: Mutex::new(State { queue: VecDeque::new(), threads: 0, idle: 0 }), has_work: Condvar::new() }
+    }
+
+    /// Starts `work`. Dropping the task cancels it if it is still queued, and awaiting the task resumes its panic.
+    pub fn run<T: Send + 'static>(&'static self, work: impl FnOnce() -> T + Send + 'static) -> Task<T> {
+        let builder = async_task::Builder::new().propagate_panic(true);
+        let (runnable, task) = builder.spawn(|()| async { work() }, |runnable| self.enqueue(runnable));
+        runnable.schedule();
+        task
+    }
+
+    fn enqueue(&'static self, runnable: Runnable) {
+        let mut state = self.state.lock();
+        state.queue.push_back(runnable);
+        self.has_work.notify_one();
+        if state.queue.len() > state.idle && state.threads < MAX_THREADS {
+            if std::thread::Builder::new().name("diskcacher".to_owned()).spawn(|| self.serve()).is_ok() {
+                state.threads += 1;
+            } else if state.threads == 0 {
+                // With no thread to be had, blocking the caller is better than never answering.
+                drain(&mut state);
+            }
+        }
+    }
+
+    fn serve(&self) {
+        let mut state = self.state.lock();
+        loop {
+            drain(&mut state);
+            state.idle += 1;
+            let has_lingered = self.has_work.wait_for(&mut state, LINGER).timed_out();
+            state.idle -= 1;
+            if has_lingered && state.queue.is_empty() {
+                state.threads -= 1;
+                return;
+            }
+        }
+    }
+}
+
+fn drain(state: &mut MutexGuard<'_, State>) {
+    while let Some(runnable) = state.queue.pop_front() {
+        MutexGuard::unlocked(state, || runnable.run());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::{Arc, Barrier};
+
+    use super::{MAX_THREADS, Pool};
+
+    #[tokio::test]
+    async fn jobs_run_side_by_side_and_those_over_the_limit_wait_their_turn() {
+        static POOL: Pool = Pool::new();
+        let all_running = Arc::new(Barrier::new(MAX_THREADS));
+        let start = |number| {
+            let all_running = all_running.clone();
+            POOL.run(move || (number, all_running.wait()).0)
+        };
+        let tasks: Vec<_> = (0..2 * MAX_THREADS).map(start).collect();
+        assert_eq!(POOL.state.lock().threads, MAX_THREADS);
+        for (number, task) in tasks.into_iter().enumerate() {
+            assert_eq!(task.await, number);
+        }
+    }
+}
