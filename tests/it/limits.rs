@@ -186,12 +186,13 @@ fn max_idle_holds_within_a_scope() {
 #[test]
 fn a_use_that_is_not_yet_flushed_keeps_an_entry_from_going_idle() {
     let blobs = Blobs::new();
-    assert_eq!(blobs.run(blobs.builder().max_idle(3 * DAY), [1]), [1]);
-    // With no room in memory, each call has to go by the stored entry.
-    let cacher = blobs.builder().max_idle(3 * DAY).memory_limit(2 * KB as u64).open().unwrap();
-    for _ in 0..3 {
+    // The value is too large to stay in memory, so each call goes by the stored entry.
+    let open = || blobs.builder().max_idle(3 * DAY).memory_limit(1 << 20).open().unwrap();
+    assert_eq!(blobs.ask(&open(), [1], 300 * KB, SECOND), [1]);
+    let cacher = open();
+    for disk_hits in 1..=3 {
         blobs.clock.advance(2 * DAY);
-        assert_eq!(blobs.ask(&cacher, [1], KB, SECOND), [0; 0]);
+        assert_eq!((blobs.ask(&cacher, [1], 300 * KB, SECOND), cacher.stats().disk_hits), (vec![], disk_hits));
     }
 }
 
