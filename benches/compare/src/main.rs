@@ -65,7 +65,7 @@ fn run() -> Result {
             Long("job") => return job::serve(&parser.value()?.string()?),
             Short('h') | Long("help") => {
                 println!("{USAGE}");
-                ROWS.iter().for_each(|row| println!("  {:<14}{}", row.name, row.about));
+                ROWS.iter().for_each(|row| println!("  {:<15}{}", row.name, row.about));
                 return Ok(());
             }
             _ => return Err(argument.unexpected().into()),

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
+use tempfile::TempDir;
 
 use crate::bench::{Bench, OURS};
 use crate::job::{self, Sample};
@@ -45,20 +46,22 @@ pub fn append(bench: &Bench) -> Result<Vec<Line>> {
     Ok(vec![line.must(Times(1.0, REDB)).aim(Times(0.7, REDB))])
 }
 
-pub fn tenfold(bench: &Bench) -> Result<Vec<Line>> {
+pub fn tenfold_calls(bench: &Bench) -> Result<Vec<Line>> {
+    tenfold(bench, [("cold", Cold), ("warm", Warm)], CALLS, 1.5)
+}
+
+pub fn tenfold_open(bench: &Bench) -> Result<Vec<Line>> {
+    tenfold(bench, [("peek", Peek), ("append", Append)], ENTRIES, 2.0)
+}
+
+fn tenfold(bench: &Bench, workloads: [(&str, Workload); 2], entries: u64, limit: f64) -> Result<Vec<Line>> {
     const USUAL: &str = "usual size";
-    let rows = [
-        ("cold", Cold, CALLS, 1.5),
-        ("warm", Warm, CALLS, 1.5),
-        ("peek", Peek, ENTRIES, 2.0),
-        ("append", Append, ENTRIES, 2.0),
-    ];
-    let line = |(name, workload, entries, limit)| {
-        let sizes = [(OURS.into(), &STORES[0], 10 * entries), (USUAL.into(), &STORES[0], entries)];
-        let line = Line::new(format!("{name}, ten times the entries"), Unit::Seconds, race(bench, workload, &sizes)?);
+    let caches = caches(bench, &[(OURS.into(), &STORES[0], 10 * entries), (USUAL.into(), &STORES[0], entries)], true)?;
+    let line = |(name, workload)| {
+        let line = Line::new(format!("{name}, ten times the entries"), Unit::Seconds, race(bench, workload, &caches)?);
         Ok(line.must(Times(limit, USUAL)).aim(Times(LEVEL, USUAL)))
     };
-    rows.into_iter().map(line).collect()
+    workloads.into_iter().map(line).collect()
 }
 
 pub fn scopes(bench: &Bench) -> Result<Vec<Line>> {
@@ -90,20 +93,32 @@ fn with_peers(bench: &Bench, name: &str, workload: Workload, entries: u64, witho
         _ => (store.name.into(), store, entries),
     };
     let contenders: Vec<_> = STORES.iter().filter(|store| !without.contains(&store.name)).map(contender).collect();
-    Ok(Line::new(name, Unit::Seconds, race(bench, workload, &contenders)?).charted())
+    let caches = caches(bench, &contenders, workload != Cold)?;
+    Ok(Line::new(name, Unit::Seconds, race(bench, workload, &caches)?).charted())
 }
 
-/// The median seconds per call of each contender: a name, a store and its number of entries.
-fn race(bench: &Bench, workload: Workload, contenders: &[(String, &Store, u64)]) -> Result<Vec<(String, f64)>> {
+struct Cache {
+    store: &'static Store,
+    entries: u64,
+    folder: TempDir,
+}
+
+/// A cache for each contender: a name, a store and its number of entries.
+fn caches(bench: &Bench, contenders: &[(String, &'static Store, u64)], fill: bool) -> Result<Vec<(String, Cache)>> {
     let mut caches = Vec::new();
     for &(ref name, store, entries) in bench.entrants(contenders) {
         let folder = bench.folder()?;
-        if workload != Cold {
+        if fill {
             session(bench, store, folder.path(), 0..entries, false)?;
         }
-        caches.push((name, (store, entries, folder)));
+        caches.push((name.clone(), Cache { store, entries, folder }));
     }
-    let race = bench.race(&caches, |&(store, entries, ref folder), run| {
+    Ok(caches)
+}
+
+/// The median seconds per call on each cache.
+fn race(bench: &Bench, workload: Workload, caches: &[(String, Cache)]) -> Result<Vec<(String, f64)>> {
+    let race = bench.race(caches, |&Cache { store, entries, ref folder }, run| {
         let write_then_read = |folder: &Path, keys: Range<u64>| {
             let seconds = session(bench, store, folder, keys.clone(), false)?;
             // Only a read shows that the timed work was stored.

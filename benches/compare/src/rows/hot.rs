@@ -16,6 +16,7 @@ use crate::{Result, ensure, probe};
 
 const KEYS: u64 = 1024;
 const ROUNDS: u64 = 4096;
+/// With the fast hasher that the crate uses too; its default, SipHash, is shown beside it.
 const DASHMAP: &str = "dashmap";
 
 /// Each contender has its own copy of the timed loop, so that a peer's lookup is inlined as it would be in use.
@@ -36,11 +37,11 @@ pub fn two_threads(bench: &Bench) -> Result<Vec<Line>> {
 
 fn with_peers(bench: &Bench, name: &str, threads: u64) -> Result<Vec<Line>> {
     let ours = || in_scope(bench, |cacher| hits(threads, &*cacher.wrap(function)));
-    let dashmap = || {
+    let siphash = || {
         let map: DashMap<_, _> = (0..KEYS).map(|key| (key, mix(key))).collect();
         hits(threads, |key| map.get(&key).map_or_else(|| function(key), |value| *value))
     };
-    let foldhash = || {
+    let dashmap = || {
         let map: DashMap<_, _, foldhash::fast::RandomState> = (0..KEYS).map(|key| (key, mix(key))).collect();
         hits(threads, |key| map.get(&key).map_or_else(|| function(key), |value| *value))
     };
@@ -51,7 +52,7 @@ fn with_peers(bench: &Bench, name: &str, threads: u64) -> Result<Vec<Line>> {
         hits(threads, |key| cache.get(&key).unwrap_or_else(|| function(key)))
     };
     let contenders: [(_, Contender); _] =
-        [(OURS, &ours), (DASHMAP, &dashmap), ("dashmap with foldhash", &foldhash), ("moka", &moka)];
+        [(OURS, &ours), (DASHMAP, &dashmap), ("dashmap, SipHash", &siphash), ("moka", &moka)];
     let race = bench.race(&contenders, |contender, _| contender())?;
     let allocations = race.medians(|hits| hits.allocations as f64)[0].1;
     Ok(vec![

@@ -28,8 +28,8 @@ fn run(bench: &Bench, size: &str, len: usize) -> Result<Vec<Line>> {
     let mut lines = Vec::new();
     for (step, fill) in [("stored and read back", true), ("read by the next run", false)] {
         let sample = bench.child(job::Job::Spill(Job { folder: folder.path().into(), len, fill }))?;
-        let name = format!("5 GiB of {size} results, {step}");
-        let memory = Line::single(format!("{name}, peak memory"), Unit::Bytes, sample.peak_memory());
+        let name = format!("5 GiB of {size} results, {step} (one run)");
+        let memory = Line::single(format!("{name}: peak memory"), Unit::Bytes, sample.peak_memory());
         lines.push(Line::single(name, Unit::Seconds, sample.seconds));
         lines.push(memory.must(AtMost((DEFAULT_MEMORY_LIMIT + 64 * MIB) as f64)));
     }
