@@ -61,11 +61,17 @@ pub(crate) fn default_folder() -> Result<PathBuf, Error> {
     Ok(user_cache_folder()?.join(name.strip_suffix(env::consts::EXE_SUFFIX).unwrap_or(name)))
 }
 
+/// Whether `path` is where some program that names no folder would keep an id.
+pub(crate) fn is_in_default_folder(path: &Path) -> bool {
+    chosen_folder().is_ok_and(|chosen| chosen.is_some_and(|chosen| path.parent() == Some(&chosen)))
+        || user_cache_folder().is_ok_and(|caches| path.ancestors().nth(2) == Some(&caches))
+}
+
 /// Expands a leading `~`, and pins the path against later changes of the working folder.
 pub(crate) fn absolute(folder: &Path) -> Result<PathBuf, Error> {
     let expanded = match folder.strip_prefix("~") {
         Ok(rest) => env::home_dir().ok_or_else(|| Error::invalid("expand ~", "there is no home folder"))?.join(rest),
         Err(_) => folder.to_owned(),
     };
-    std::path::absolute(expanded).map_err(|cause| Error::at("keep a cache in", folder, cause))
+    std::path::absolute(expanded).map_err(|cause| Error::at("use the path", folder, cause))
 }

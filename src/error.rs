@@ -39,6 +39,13 @@ impl Error {
         self
     }
 
+    /// An error that reads the same.
+    pub(crate) fn duplicate(&self) -> Self {
+        let Details { action, path, cause, unsaved } = &*self.0;
+        let cause = io::Error::new(cause.kind(), cause.to_string());
+        Self(Box::new(Details { action: action.clone(), path: path.clone(), cause, unsaved: *unsaved }))
+    }
+
     /// The kind of the cause, such as [`io::ErrorKind::StorageFull`].
     pub fn kind(&self) -> io::ErrorKind {
         self.0.cause.kind()

@@ -179,6 +179,7 @@ mod environment;
 mod error;
 mod flight;
 mod identity;
+pub mod maintenance;
 mod options;
 mod pool;
 mod report;

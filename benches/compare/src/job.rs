@@ -7,7 +7,7 @@ use std::{env, io, thread};
 
 use serde::{Deserialize, Serialize};
 
-use crate::rows::{argument, calls, dependency, large, spill};
+use crate::rows::{argument, calls, dependency, large, maintenance, spill};
 use crate::{Result, ensure, probe};
 
 const TIME_LIMIT: Duration = Duration::from_secs(600);
@@ -18,6 +18,7 @@ pub enum Job {
     Large(large::Job),
     Argument(argument::Job),
     Spill(spill::Job),
+    Maintenance(maintenance::Job),
     Dependency(dependency::Job),
 }
 
@@ -28,6 +29,7 @@ pub fn serve(job: &str) -> Result {
         Job::Large(job) => job.run(),
         Job::Argument(job) => job.run(),
         Job::Spill(job) => job.run(),
+        Job::Maintenance(job) => job.run(),
         Job::Dependency(job) => job.run(),
     }?;
     Ok(serde_json::to_writer(io::stdout(), &sample)?)

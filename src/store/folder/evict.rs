@@ -19,11 +19,11 @@ use crate::store::{Action, Batch, Change, FunctionInfo, Limits, Retention};
 const AGING: Duration = Duration::from_secs(3600);
 
 /// The bytes in an id's files other than segments.
-const OTHER_FILES: u64 = 128;
+pub(super) const OTHER_FILES: u64 = 128;
 /// The bytes in a segment with no entries, beside its catalog.
-const EMPTY_SEGMENT: u64 = 96;
+pub(super) const EMPTY_SEGMENT: u64 = 96;
 /// The most that a function takes in a catalog, beside its name.
-const SUMMARY: u64 = 128;
+pub(super) const SUMMARY: u64 = 128;
 
 /// About what an id's files take if they hold just one payload of `len` bytes.
 pub(crate) fn least_size(function: &FunctionInfo, len: usize) -> u64 {
@@ -56,7 +56,7 @@ impl Folder {
     }
 }
 
-struct Plan {
+pub(super) struct Plan {
     functions: Functions,
     /// The leading bits of the keys to evict, sorted.
     victims: Vec<u64>,
@@ -78,7 +78,7 @@ struct Candidate {
 
 impl Plan {
     /// Gives `None` if there is nothing to do. The catalogs mostly show that, with no pass over the index.
-    fn new(view: &View, limits: &Limits, folder: &Folder) -> io::Result<Option<Self>> {
+    pub fn new(view: &View, limits: &Limits, folder: &Folder) -> io::Result<Option<Self>> {
         let room = limits.max_size.map(|max| max.saturating_sub(OTHER_FILES));
         let is_tight = room.is_some_and(|room| view.size() > room);
         if !is_tight && limits.functions.is_empty() && limits.build.is_none() {
@@ -123,7 +123,7 @@ impl Plan {
         Ok(has_work.then_some(Self { functions, victims, evicted, kept_bytes, is_tight }))
     }
 
-    fn is_victim(&self, entry: &Entry) -> bool {
+    pub fn is_victim(&self, entry: &Entry) -> bool {
         self.victims.binary_search(&entry.key.prefix()).is_ok()
     }
 

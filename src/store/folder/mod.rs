@@ -1,24 +1,32 @@
 //! The store in a folder of immutable segments. `docs/design.md` gives its protocols and why they are safe.
 
+mod archive;
 mod compact;
 mod disk;
 mod evict;
 mod flush;
+mod identify;
+mod inspect;
 mod locks;
 mod merge;
 mod names;
+mod prune;
 mod publish;
 mod segment;
+mod verify;
 mod view;
 
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+pub(crate) use archive::Archive;
 pub(crate) use disk::Disk;
 #[cfg(feature = "testing")]
 pub use disk::Step;
 pub(crate) use evict::least_size;
+pub(crate) use identify::{Owner, identify};
+pub use inspect::{Function, Report};
 use merge::{Functions, Merge};
 pub(crate) use names::folder_name;
 use parking_lot::{Mutex, RwLock};

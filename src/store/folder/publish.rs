@@ -51,7 +51,7 @@ impl Folder {
     }
 
     /// Deletes superseded segments and the files of dead processes. All segments of `view` must be durable.
-    fn sweep(&self, view: &View) {
+    pub(super) fn sweep(&self, view: &View) {
         let is_superseded = |name: &&SegmentName| view.layers.iter().any(|layer| layer.name.supersedes(name));
         let segments = view.listing.segments.iter().filter(is_superseded).map(|name| {
             let path = self.disk.segment_path(name);

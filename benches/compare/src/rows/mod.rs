@@ -7,6 +7,7 @@ pub mod dependency;
 mod eviction;
 mod hot;
 pub mod large;
+pub mod maintenance;
 pub mod spill;
 
 use crate::Result;
@@ -36,4 +37,6 @@ pub const ROWS: &[Row] = &[
     Row { name: "scopes", about: "10,000 scopes that each add one entry", run: calls::scopes },
     Row { name: "dependency", about: "a hit that depends on an unchanged 1 GiB file", run: dependency::run },
     Row { name: "eviction", about: "max_size against plain LRU on a seeded trace (one run)", run: eviction::run },
+    Row { name: "list", about: "list a cache of 1,000,000 entries", run: maintenance::list },
+    Row { name: "verify", about: "check every checksum, beside reading the files", run: maintenance::verify },
 ];
