@@ -12,6 +12,8 @@ use crate::report::Reporter;
 use crate::scope::Scope;
 use crate::store::Store;
 use crate::store::folder::{Disk, Folder, PageBudget, folder_name};
+#[cfg(feature = "redis")]
+use crate::store::redis::{Redis, Url};
 
 impl DiskCacher {
     /// Opens the cache called `id` in `folder`. With `overwrite`, each distinct call is computed again, once, and
@@ -32,6 +34,8 @@ impl DiskCacher {
         Builder {
             id: id.to_owned(),
             folder: None,
+            #[cfg(feature = "redis")]
+            redis: None,
             in_memory: false,
             options: Options::default(),
             #[cfg(feature = "testing")]
@@ -52,6 +56,8 @@ impl DiskCacher {
 pub struct Builder {
     id: String,
     folder: Option<PathBuf>,
+    #[cfg(feature = "redis")]
+    redis: Option<Url>,
     in_memory: bool,
     options: Options,
     #[cfg(feature = "testing")]
@@ -66,6 +72,25 @@ impl Builder {
     /// program's name. Either is kept private to the user.
     pub fn folder(mut self, folder: impl AsRef<Path>) -> Self {
         self.folder = Some(folder.as_ref().to_owned());
+        self
+    }
+
+    /// Stores in Redis instead of a folder, so that many machines share one cache. Needs the feature `redis`.
+    ///
+    /// The URL is `redis://[[user]:password@]host[:port][/database]`, or `rediss://` for TLS. It may name one server
+    /// or any node of a cluster. The password is never shown. While the server is out of reach, at open or later,
+    /// calls compute and their results stay pending.
+    ///
+    /// ```no_run
+    /// let cacher = diskcacher::DiskCacher::builder("sweep").redis("redis://127.0.0.1").cross_process(true).open()?;
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// [`open`](Self::open) fails if the URL is malformed, the server refuses the credentials, its certificate is not
+    /// trusted, or [`max_size`](Self::max_size) is set: that bound is the server's `maxmemory`.
+    #[cfg(feature = "redis")]
+    pub fn redis(mut self, url: &str) -> Self {
+        self.redis = Some(Url(url.to_owned()));
         self
     }
 
@@ -173,6 +198,8 @@ impl Builder {
         let pages = Arc::new(PageBudget::new(self.options.memory_limit / 2));
         let (store, path) = if self.in_memory || self.options.disable {
             (None, None)
+        } else if let Some(remote) = self.remote(&reporter)? {
+            (Some(remote), None)
         } else {
             let disk = self.disk()?;
             let path = disk.path.clone();
@@ -180,6 +207,21 @@ impl Builder {
             (Some(Box::new(folder) as Box<dyn Store>), Some(path))
         };
         Ok(DiskCacher { scope: Arc::new(Scope::new(self.options, reporter, store, pages)), path })
+    }
+
+    #[cfg(feature = "redis")]
+    fn remote(&self, reporter: &Arc<Reporter>) -> Result<Option<Box<dyn Store>>, Error> {
+        let Some(url) = &self.redis else { return Ok(None) };
+        if self.options.max_size.is_some() {
+            let cause = "Redis can't honour max_size; set the server's maxmemory and maxmemory-policy instead";
+            return Err(Error::invalid("open a cache", cause));
+        }
+        Ok(Some(Box::new(Redis::open(&self.id, url, self.options.clock.clone(), reporter.clone())?)))
+    }
+
+    #[cfg(not(feature = "redis"))]
+    fn remote(&self, _: &Arc<Reporter>) -> Result<Option<Box<dyn Store>>, Error> {
+        Ok(None)
     }
 
     fn disk(&self) -> Result<Disk, Error> {

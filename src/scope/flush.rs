@@ -17,6 +17,7 @@ impl Scope {
     /// Saves all pending changes and enforces all limits.
     pub fn flush(&self) -> Result<(), Error> {
         let Some(store) = self.writable_store() else { return Ok(()) };
+        store.reconnect();
         self.save(store, &mut self.flushing.lock(), self.functions.limits())
     }
 

@@ -81,8 +81,14 @@ impl Scope {
         self.writable_store().is_some()
     }
 
+    /// See [`Store::needs_watch`].
     #[inline]
-    pub fn fetch(&self, function: &Digest, key: &Digest) -> Fetched {
+    pub fn needs_watch(&self) -> bool {
+        self.writable_store().is_some_and(Store::needs_watch)
+    }
+
+    #[inline]
+    pub fn fetch(&self, function: &Digest, key: &Digest, watches: bool) -> Fetched {
         let nothing = |explicit| Fetched { found: Found::Nothing, is_stored: false, explicit, seen: None };
         let Some(store) = &self.store else { return nothing(false) };
         if self.is_overwritten(key) {
@@ -90,7 +96,7 @@ impl Scope {
         }
         // In this order, since a flush moves changes from the first to the second.
         let unsaved = self.pending.get(function, key);
-        let (stored, seen) = store.get(function, key);
+        let (stored, seen) = if watches { store.watch(function, key) } else { store.get(function, key) };
         let is_stored = unsaved.record.is_none();
         let mut found = unsaved.record.map_or(stored, |record| record.map_or(Found::Nothing, Found::Record));
         if let Found::Record(record) = &mut found {

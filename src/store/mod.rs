@@ -3,6 +3,8 @@
 mod batch;
 pub(crate) mod folder;
 mod limits;
+#[cfg(feature = "redis")]
+pub(crate) mod redis;
 
 pub(crate) use batch::{Action, Batch, Change};
 pub(crate) use limits::{Limits, Retention};
@@ -20,11 +22,24 @@ pub(crate) trait Store: Send + Sync {
     /// Never fails: a store reports its own faults, and answers that it has nothing.
     fn get(&self, function: &Digest, key: &Digest) -> (Found, Seen);
 
+    /// Whether a miss must [`watch`](Self::watch) its key before it computes, as `get` saves that work for hits.
+    fn needs_watch(&self) -> bool {
+        false
+    }
+
+    /// A `get` that has seen enough for any result to be stored on its terms.
+    fn watch(&self, function: &Digest, key: &Digest) -> (Found, Seen) {
+        self.get(function, key)
+    }
+
     /// Looks for others' writes, at a bounded rate. Returns whether `get` may now answer differently.
     fn catch_up(&self) -> bool;
 
     /// Sees all that others have written.
     fn reload(&self) -> Result<(), Error>;
+
+    /// Tries now to end an outage, which may take a timeout. Other methods fail at once while one lasts.
+    fn reconnect(&self) {}
 
     /// Saves `batch` durably. Returns the keys whose results yielded to explicit changes.
     fn write(&self, batch: &Batch) -> Result<Vec<Digest>, Error>;

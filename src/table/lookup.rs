@@ -107,9 +107,9 @@ impl<V: Value> Memo<V> {
             Err(reason) => reason,
         };
         let digest = self.digest(&key);
-        let mut has_caught_up = false;
+        let (mut has_caught_up, mut watches) = (false, false);
         loop {
-            let Fetched { found, is_stored, explicit, seen } = self.scope.fetch(&self.info.id, &digest);
+            let Fetched { found, is_stored, explicit, seen } = self.scope.fetch(&self.info.id, &digest, watches);
             let place = Place { key, digest, explicit, seen };
             let reason = match found {
                 Found::Record(record) => match self.accept(record, is_stored, place, version, intent) {
@@ -120,7 +120,8 @@ impl<V: Value> Memo<V> {
                 Found::Nothing if explicit && seen.is_none() => Reason::Overwritten,
                 Found::Nothing => Reason::New,
             };
-            if std::mem::replace(&mut has_caught_up, true) || !self.scope.catch_up() {
+            watches = intent == Intent::Call && self.scope.needs_watch();
+            if std::mem::replace(&mut has_caught_up, true) || !(watches || self.scope.catch_up()) {
                 let reason = if matches!(reason, Reason::New) { in_memory } else { reason };
                 return Err(Miss { reason, place, version });
             }
@@ -165,7 +166,8 @@ impl<V: Value> Memo<V> {
         if is_unverified && intent == Intent::Call {
             return Err(Reason::Verifying(Box::new(value)));
         }
-        if let Some(files) = touched.as_ref().filter(|_| intent != Intent::Peek) {
+        // A pending result keeps the terms of its own miss.
+        if let Some(files) = touched.as_ref().filter(|_| is_stored && intent != Intent::Peek) {
             self.restamp(&record, files, encoded, place, version);
         }
         let files = touched.or_else(|| (!files.is_empty()).then(|| Arc::new(files)));

@@ -1,0 +1,197 @@
+//! Real Redis servers, each started by one test on a free loopback port.
+
+use std::fs::File;
+use std::net::TcpListener;
+use std::path::Path;
+use std::process::{Child, Command};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+use redis::{FromRedisValue, InfoDict, RedisResult};
+
+/// Polls for something that a server or another process does in its own time.
+#[track_caller]
+pub fn until(what: &str, mut is_done: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !is_done() {
+        assert!(start.elapsed() < Duration::from_secs(60), "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+/// A port that was bound and closed. It is given out once, and lies below those that the system gives out, so it stays
+/// free while its server is stopped.
+pub fn free_port() -> u16 {
+    static NEXT: AtomicU32 = AtomicU32::new(0);
+    let next = || 12_000 + ((std::process::id() % 40 * 500 + NEXT.fetch_add(1, SeqCst)) % 20_000) as u16;
+    std::iter::repeat_with(next).find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok()).unwrap()
+}
+
+/// Killed on drop.
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn signal(&self, name: &str) {
+        assert!(Command::new("sh").arg("-c").arg(format!("kill -{name} {}", self.0.id())).status().unwrap().success());
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+pub struct Server {
+    pub port: u16,
+    settings: Vec<String>,
+    process: Option<Process>,
+    folder: tempfile::TempDir,
+}
+
+impl Server {
+    pub fn new() -> Self {
+        Self::with(&[])
+    }
+
+    pub fn with(settings: &[&str]) -> Self {
+        let settings = settings.iter().map(|&word| word.to_owned()).collect();
+        let mut server = Self { port: free_port(), settings, process: None, folder: tempfile::tempdir().unwrap() };
+        server.start();
+        server
+    }
+
+    /// Starts with no keys, unless they were saved.
+    pub fn start(&mut self) {
+        let log = self.folder.path().join("log");
+        let mut command = Command::new("redis-server");
+        command.args(["--bind", "127.0.0.1", "--port", &self.port.to_string(), "--save", ""]).args(&self.settings);
+        command.current_dir(&self.folder).stdout(File::create(&log).unwrap());
+        let process = self.process.insert(Process(command.spawn().expect("these tests need redis-server")));
+        // Only its own word shows that the port is its own.
+        until("the server is ready", || {
+            let said = std::fs::read_to_string(&log).unwrap();
+            assert!(process.0.try_wait().unwrap().is_none(), "redis-server ended: {said}");
+            said.contains("Ready to accept connections")
+        });
+    }
+
+    pub fn kill(&mut self) {
+        self.process = None;
+    }
+
+    pub fn restart(&mut self) {
+        self.kill();
+        self.start();
+    }
+
+    pub fn signal(&self, name: &str) {
+        self.process.as_ref().unwrap().signal(name);
+    }
+
+    pub fn url(&self) -> String {
+        format!("redis://127.0.0.1:{}", self.port)
+    }
+
+    pub fn connect(&self) -> redis::Connection {
+        redis::Client::open(self.url()).unwrap().get_connection().unwrap()
+    }
+
+    /// Runs a command whose words are separated by spaces.
+    pub fn try_ask<T: FromRedisValue>(&self, command: &str) -> RedisResult<T> {
+        redis::Cmd::new().arg(command.split(' ').collect::<Vec<_>>()).query(&mut self.connect())
+    }
+
+    #[track_caller]
+    pub fn ask<T: FromRedisValue>(&self, command: &str) -> T {
+        self.try_ask(command).unwrap()
+    }
+
+    #[track_caller]
+    pub fn run(&self, command: &str) {
+        self.ask(command)
+    }
+
+    pub fn info(&self, field: &str) -> u64 {
+        self.ask::<InfoDict>("INFO").get(field).unwrap()
+    }
+
+    /// How often `command` has run, in scripts too.
+    pub fn times_run(&self, command: &str) -> u64 {
+        let stats = self.ask::<InfoDict>("INFO commandstats").get::<String>(&format!("cmdstat_{command}"));
+        stats.map_or(0, |stats| stats.split(['=', ',']).nth(1).unwrap().parse().unwrap())
+    }
+
+    pub fn keys(&self, pattern: &str) -> Vec<String> {
+        let mut scan = redis::cmd("SCAN");
+        scan.cursor_arg(0).arg("MATCH").arg(pattern).arg("COUNT").arg(1000);
+        scan.iter(&mut self.connect()).unwrap().map(Result::unwrap).collect()
+    }
+
+    pub fn entries(&self) -> Vec<String> {
+        self.keys("dc1:*}:????????????????:*")
+    }
+}
+
+pub struct Cluster {
+    pub nodes: Vec<Server>,
+}
+
+impl Cluster {
+    /// Three primaries.
+    pub fn new() -> Self {
+        let mut cluster = Self { nodes: Vec::new() };
+        for slots in ["0 5460", "5461 10922", "10923 16383"] {
+            cluster.add_node(Some(slots));
+        }
+        cluster.settle();
+        cluster
+    }
+
+    pub fn add_node(&mut self, slots: Option<&str>) {
+        let bus_port = free_port();
+        let settings = format!(
+            "--cluster-enabled yes --cluster-port {bus_port} --cluster-require-full-coverage no \
+             --cluster-allow-replica-migration no --repl-diskless-sync-delay 0"
+        );
+        let node = Server::with(&settings.split(' ').collect::<Vec<_>>());
+        node.run(&format!("CLUSTER SET-CONFIG-EPOCH {}", self.nodes.len() + 1));
+        slots.inspect(|slots| node.run(&format!("CLUSTER ADDSLOTSRANGE {slots}")));
+        for other in &self.nodes {
+            other.run(&format!("CLUSTER MEET 127.0.0.1 {} {bus_port}", node.port));
+        }
+        self.nodes.push(node);
+    }
+
+    /// Waits until all nodes know each other and all slots.
+    pub fn settle(&self) {
+        let wanted = format!("cluster_known_nodes:{}", self.nodes.len());
+        for node in &self.nodes {
+            until("the cluster has formed", || {
+                let info: String = node.ask("CLUSTER INFO");
+                ["cluster_state:ok", "cluster_slots_ok:16384", &wanted].iter().all(|line| info.contains(line))
+                    && !node.ask::<String>("CLUSTER NODES").contains("handshake")
+            });
+        }
+    }
+
+    pub fn url(&self) -> String {
+        self.nodes[0].url()
+    }
+}
+
+/// Makes `ca.pem`, and `cert.pem` with `key.pem` for 127.0.0.1.
+pub fn make_certificates(folder: &Path) {
+    let new = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2";
+    for rest in [
+        "-subj /CN=authority -keyout ca-key.pem -out ca.pem",
+        "-subj /CN=server -keyout key.pem -out cert.pem -CA ca.pem -CAkey ca-key.pem \
+         -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE",
+    ] {
+        let output = Command::new("openssl").args(new.split(' ').chain(rest.split(' '))).current_dir(folder).output();
+        let output = output.expect("this test needs openssl");
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    }
+}
