@@ -1,5 +1,6 @@
 //! When pending changes go to the store, and what happens when memory runs short.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use log::Level;
@@ -90,7 +91,8 @@ impl Scope {
         let written = written.unwrap_or(Ok(()));
         *paused_until = written.is_err().then(|| self.options.clock.steady() + PAUSE);
 
-        let limits = Limits { max_size: self.options.max_size, build: limits.build.filter(|_| wrote), ..limits };
+        let has_written = self.has_written.fetch_or(wrote, Relaxed) || wrote;
+        let limits = Limits { max_size: self.options.max_size, build: limits.build.filter(|_| has_written), ..limits };
         let evicted = written.and_then(|()| store.tidy(&limits, wrote)).inspect_err(|error| {
             self.reporter.count_fault();
             self.reporter.event(Level::Error, error);

@@ -8,6 +8,7 @@ mod pending;
 mod recency;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
 use background::Background;
@@ -39,6 +40,8 @@ pub(crate) struct Scope {
     rewritten: Mutex<DigestSet>,
     /// Held by the one flush under way. After a failure, it holds the time before which no checkpoint tries again.
     flushing: Mutex<Option<Instant>>,
+    /// Only a scope that has written, if only at a checkpoint, evicts the closures of old builds.
+    has_written: AtomicBool,
 }
 
 /// What the pending batch and the store have for a key.
@@ -67,6 +70,7 @@ impl Scope {
             pending: Pending::default(),
             rewritten: Mutex::default(),
             flushing: Mutex::default(),
+            has_written: false.into(),
         }
     }
 
