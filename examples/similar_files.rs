@@ -117,7 +117,9 @@ fn read_all(folder: &Path) -> io::Result<Vec<File>> {
     };
     let files: Vec<_> = paths.into_par_iter().filter_map(read).collect();
     if files.len() < 2 {
-        return Err(io::Error::other(format!("{folder:?} has fewer than two files to compare")));
+        return Err(io::Error::other(format!(
+            "{folder:?} has fewer than two files to compare; empty and hidden ones don't count"
+        )));
     }
     Ok(files)
 }

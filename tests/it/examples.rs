@@ -145,7 +145,8 @@ fn similar_files_compares_again_only_the_pairs_of_an_edited_file() {
 fn similar_files_sees_one_text_through_any_encoding() {
     let text = "Le cœur a ses raisons que la raison ne connaît point.\nOn le sait en mille choses, déjà.\n";
     let marked = format!("\u{feff}{text}");
-    let forms: [Vec<u8>; 6] = [
+    let forms: [Vec<u8>; 7] = [
+        text.replace('é', "e\u{301}").into(),
         marked.clone().into(),
         marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
         marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
@@ -159,6 +160,18 @@ fn similar_files_sees_one_text_through_any_encoding() {
         example.write("other", &form);
         let run = example.run(&["."]);
         assert_eq!((&*run.out, run.misses()), ("100.0%  \"other\"  \"plain\"\n", 1), "{form:?}");
+    }
+}
+
+#[test]
+fn similar_files_does_not_misread_a_text_for_one_stray_byte() {
+    let example = Example::new("similar_files");
+    example.write("plain", "déjà été là");
+    for stray in [0, 0xe9] {
+        example.write("other", ["déjà été là ".as_bytes(), &[stray]].concat());
+        // It has all 8 runs of the plain text, and 2 more.
+        let run = example.run(&["."]);
+        assert_eq!((&*run.out, run.misses()), (" 80.0%  \"other\"  \"plain\"\n", 1));
     }
 }
 
