@@ -1,14 +1,21 @@
 //! Tests of the public API, in one binary so that they link once.
 
+mod child;
 #[cfg(feature = "cli")]
 mod cli;
 mod conformance;
+mod crashes;
+mod damage;
 mod dependencies;
 mod environment;
 mod examples;
 mod expiry;
+mod faults;
 mod limits;
 mod maintenance;
+mod model;
+mod ordering;
+mod processes;
 #[cfg(feature = "redis")]
 mod redis;
 #[cfg(feature = "redis")]
@@ -17,8 +24,11 @@ mod redis_outages;
 mod redis_server;
 #[cfg(feature = "redis")]
 mod redis_workers;
+mod rig;
 mod scope;
+mod stress;
 mod support;
 mod table;
+mod threads;
 mod values;
 mod wrapping;

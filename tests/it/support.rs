@@ -22,6 +22,12 @@ impl Cache {
         Self { id: format!("test-{}", NEXT.fetch_add(1, SeqCst)), folder: tempfile::tempdir().unwrap() }
     }
 
+    /// A cache in memory-backed files where there are such, for tests that flush thousands of times.
+    pub fn quick() -> Self {
+        let cache = Self::new();
+        Self { folder: tempfile::tempdir_in("/dev/shm").unwrap_or(cache.folder), ..cache }
+    }
+
     /// The folder above the id's own.
     pub fn folder(&self) -> &Path {
         self.folder.path()

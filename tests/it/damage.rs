@@ -1,0 +1,219 @@
+//! Files that are flipped, cut short, lost, forged or from the future.
+
+use std::fs;
+use std::path::Path;
+
+use diskcacher::DiskCacher;
+
+use crate::rig::*;
+use crate::support::Cache;
+
+const FOOTER: usize = 56;
+
+/// Three segments, in which values are replaced, removed and cleared. The next flush compacts them.
+fn small_cache() -> (Cache, State) {
+    let cache = Cache::quick();
+    let (cacher, _uncompacted) = (cache.open(), hold_off_compaction(&cache));
+    (0..5).for_each(|key| words(&cacher).insert(&key, format!("first {key}")));
+    table(&cacher, "other").insert(&0, "cleared".into());
+    cacher.flush().unwrap();
+    table(&cacher, "other").clear();
+    words(&cacher).remove(&0);
+    save(&cacher, 1, "second 1");
+    words(&cacher).remove(&2);
+    save(&cacher, 3, "third 3");
+    let truth = state(&cache.open());
+    assert_eq!(
+        (truth.values().cloned().collect::<Vec<_>>().join(", "), cache.segments().len()),
+        ("second 1, third 3, first 4".into(), 3)
+    );
+    (cache, truth)
+}
+
+/// The cache gives nothing but the truth, before and after a compaction, and then heals.
+fn assert_misses_and_heals(cache: &Cache, cacher: DiskCacher, truth: &State, case: &str) {
+    let assert_true = |cacher: &DiskCacher| {
+        let found = state(cacher);
+        assert!(found.iter().all(|(key, value)| truth.get(key) == Some(value)), "{case}: {found:?}");
+        found
+    };
+    assert_true(&cacher);
+    save(&cacher, 100, "unrelated");
+    assert_eq!(cache.segments().len(), 1, "{case}");
+
+    let cacher = cache.open();
+    let left = assert_true(&cacher);
+    for (key, value) in truth {
+        assert_eq!(ask(&cacher, key.1, value), (value.clone(), !left.contains_key(key)), "{case}");
+    }
+    cacher.flush().unwrap();
+    let cacher = cache.open();
+    assert_eq!((&state(&cacher), cacher.stats().errors), (truth, 0), "{case}");
+}
+
+/// Applies `damage` at each place in each file that is ever read.
+fn damage_everywhere(while_open: bool, damage: impl Fn(&mut Vec<u8>, usize)) {
+    let (cache, truth) = small_cache();
+    let folder = home(&cache);
+    let files = snapshot(&folder);
+    for path in cache.segments().into_iter().chain([folder.join("head")]) {
+        let intact = &files[Path::new(path.file_name().unwrap())];
+        for place in 0..intact.len() {
+            restore(&folder, &files);
+            let cacher = while_open.then(|| cache.open());
+            let mut bytes = intact.clone();
+            damage(&mut bytes, place);
+            fs::write(&path, bytes).unwrap();
+            let cacher = cacher.unwrap_or_else(|| cache.open());
+            assert_misses_and_heals(&cache, cacher, &truth, &format!("{path:?} at {place}"));
+        }
+    }
+}
+
+#[test]
+fn any_flipped_byte_is_at_worst_a_miss_that_heals() {
+    damage_everywhere(false, |bytes, place| bytes[place] ^= 1 << (place % 8));
+}
+
+#[test]
+fn any_byte_flipped_while_open_is_at_worst_a_miss_that_heals() {
+    damage_everywhere(true, |bytes, place| bytes[place] ^= 0xff);
+}
+
+#[test]
+fn a_file_cut_at_any_length_is_at_worst_a_miss_that_heals() {
+    damage_everywhere(false, Vec::truncate);
+}
+
+#[test]
+fn a_file_cut_at_any_length_while_open_is_at_worst_a_miss_that_heals() {
+    damage_everywhere(true, Vec::truncate);
+}
+
+#[test]
+fn a_missing_or_zeroed_segment_hides_older_ones_and_no_newer_one() {
+    let losses: [fn(&Path); 2] = [|path| fs::remove_file(path).unwrap(), |path| rewrite(path, |bytes| bytes.fill(0))];
+    for (place, left) in [vec!["second 1", "third 3"], vec!["third 3"], vec![]].into_iter().enumerate() {
+        for lose in losses {
+            let (cache, truth) = small_cache();
+            lose(&cache.segments()[place]);
+            let cacher = cache.open();
+            assert_eq!(state(&cacher).into_values().collect::<Vec<_>>(), left);
+            assert_eq!(cache.times_logged("may have replaced will miss"), 1);
+            assert_misses_and_heals(&cache, cacher, &truth, &format!("segment {place}"));
+        }
+    }
+}
+
+fn rewrite(path: &Path, change: impl FnOnce(&mut Vec<u8>)) {
+    let mut bytes = fs::read(path).unwrap();
+    change(&mut bytes);
+    fs::write(path, bytes).unwrap();
+}
+
+#[test]
+fn damage_in_one_value_loses_only_that_value_and_uncovers_no_older_one() {
+    let (cache, mut truth) = small_cache();
+    rewrite(&cache.segments()[1], |bytes| {
+        let place = bytes.windows(8).position(|window| window == b"second 1").unwrap();
+        bytes[place] ^= 1;
+    });
+    truth.remove(&("words", 1));
+    let cacher = cache.open();
+    assert_eq!(state(&cacher), truth);
+    assert!(cacher.stats().errors > 0 && cache.times_logged("its value is damaged") == 1);
+    compact(&cache);
+    assert_eq!(state(&cache.open()), truth);
+}
+
+#[test]
+fn a_damaged_index_above_a_large_segment_uncovers_nothing_when_the_small_ones_are_merged() {
+    let cache = Cache::quick();
+    let cacher = cache.open();
+    words(&cacher).insert(&0, "replaced".into());
+    save(&cacher, 100, &"x".repeat(1_500_000));
+    save(&cacher, 0, "new");
+    rewrite(&cache.segments()[1], |bytes| {
+        let index = index_start(bytes);
+        bytes[index] ^= 1;
+    });
+    for key in 1..5 {
+        save(&cacher, key, "later");
+        assert_eq!([stored(&cache, 0), stored(&cache, 1)], [None, Some("later".into())]);
+    }
+    assert!(cache.segments().len() <= 2);
+}
+
+#[test]
+fn a_file_cut_while_open_is_no_error_for_a_flush_that_enforces_limits() {
+    let cache = Cache::quick();
+    (0..3).for_each(|key| save(&cache.open(), key, "value"));
+    let cacher = cache.builder().max_entries(1).open().unwrap();
+    rewrite(&cache.segments()[0], Vec::clear);
+    assert_eq!(words(&cacher).len(), 2);
+    cacher.flush().unwrap();
+    assert_eq!([0, 1, 2].map(|key| stored(&cache, key).is_some()), [false, false, true]);
+}
+
+fn index_start(segment: &[u8]) -> usize {
+    u64::from_le_bytes(*segment[segment.len() - FOOTER..].first_chunk().unwrap()) as usize
+}
+
+/// Makes the last four bytes the checksum of the others.
+fn reseal(part: &mut [u8]) {
+    let (sealed, crc) = part.split_last_chunk_mut().unwrap();
+    *crc = crc32fast::hash(sealed).to_le_bytes();
+}
+
+/// Forges a segment of one entry. Returns whether that entry then misses, with `part` reported as damaged.
+fn is_refused(part: &str, forge: impl FnOnce(&mut Vec<u8>)) -> bool {
+    let cache = Cache::quick();
+    save(&cache.open(), 0, "old");
+    rewrite(&cache.segments()[0], forge);
+    ask(&cache.open(), 0, "new") == computed("new") && cache.times_logged(&format!("its {part} is damaged")) == 1
+}
+
+#[test]
+fn a_length_that_claims_terabytes_is_refused_even_with_a_good_checksum() {
+    // The start of the index, the length of the catalog, and the numbers of entries and of marks.
+    for field in [0..6, 0..8, 8..14, 8..16, 32..36, 36..40] {
+        assert!(is_refused("footer", |bytes| {
+            let footer = bytes.last_chunk_mut::<FOOTER>().unwrap();
+            footer[field].fill(0xff);
+            reseal(footer);
+        }));
+    }
+    // The offset and the length of a value. With neither forged, the new checksum must pass.
+    for field in [38..44, 44..48, 0..0] {
+        let is_forged = !field.is_empty();
+        let forge = |bytes: &mut Vec<u8>| {
+            let (index, salt) = (index_start(bytes), *bytes[bytes.len() - 8..].first_chunk().unwrap());
+            let (entry, directory) = bytes[index..].split_at_mut(64);
+            entry[field].fill(0xff);
+            let mut crc = crc32fast::Hasher::new_with_initial(u32::from_le_bytes(salt));
+            crc.update(entry);
+            directory[4..8].copy_from_slice(&crc.finalize().to_le_bytes());
+        };
+        assert_eq!(is_refused("index", forge), is_forged);
+    }
+}
+
+#[test]
+fn a_file_of_a_newer_format_is_reported_and_left_alone_and_hides_what_it_might_have_replaced() {
+    let cache = Cache::quick();
+    ["old", "from the future"].iter().for_each(|value| save(&cache.open(), 0, value));
+    let newer = cache.segments().pop().unwrap();
+    rewrite(&newer, |bytes| {
+        bytes[8] += 1;
+        reseal(&mut bytes[..16]);
+    });
+    let (before, cacher) = (fs::read(&newer).unwrap(), cache.open());
+    assert_eq!(words(&cacher).get(&0), None);
+    assert_eq!(cache.times_logged("it has the newer format 2"), 1);
+
+    (1..9).for_each(|key| save(&cacher, key, "ours"));
+    assert_eq!([stored(&cache, 0), stored(&cache, 1)], [None, Some("ours".into())]);
+    assert!(cache.segments().len() < 6 && cache.segments()[1] == newer);
+    cacher.clear().unwrap();
+    assert_eq!(fs::read(&newer).unwrap(), before);
+}
