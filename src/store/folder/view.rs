@@ -144,8 +144,12 @@ impl View {
                 Ok(Some(entry)) if entry.kind == Kind::Used => used = used.max(entry.dates.used),
                 Ok(Some(mut entry)) => {
                     entry.dates.used = used.max(entry.dates.used);
-                    let value = (entry.kind == Kind::Value).then_some((layer, entry));
-                    return Winner { fence: entry.fence, value: Ok(value) };
+                    if entry.kind == Kind::Value {
+                        return Winner { fence: entry.fence, value: Ok(Some((layer, entry))) };
+                    }
+                    // A removal names no function, so a merge keeps it beside a later clear, or a later loss.
+                    let cleared = layer.segment.marks.get(function).map_or(0, |mark| mark.fence);
+                    return Winner { fence: entry.fence.max(cleared).max(layer.segment.horizon()), value: Ok(None) };
                 }
                 Ok(None) => {}
             }
