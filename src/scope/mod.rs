@@ -106,7 +106,7 @@ impl Scope {
         if let Found::Record(record) = &mut found {
             record.dates.used = record.dates.used.max(unsaved.used);
         }
-        Fetched { found, is_stored, explicit: unsaved.explicit, seen: Some(seen) }
+        Fetched { found, is_stored, explicit: false, seen: Some(seen) }
     }
 
     /// Whether `overwrite` hides what is stored under `key`.

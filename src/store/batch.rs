@@ -76,6 +76,7 @@ impl Batch {
 
     pub fn apply(&mut self, key: Digest, mut change: Change) {
         self.payload_bytes += change.payload_bytes();
+        change.explicit |= change.seen.is_some() && self.hides(&change.function.id);
         match self.changes.entry(key) {
             std::collections::hash_map::Entry::Occupied(mut old) => {
                 self.payload_bytes -= old.get().payload_bytes();

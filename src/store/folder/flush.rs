@@ -112,7 +112,11 @@ fn fate(view: &View, key: &Digest, change: &Change) -> Fate {
         (Some(_), true) if !yields => Fate::Put { fence: OWN_FENCE },
         (_, true) => Fate::Delete { fence: OWN_FENCE },
         (Some(_), false) if yields => Fate::Skip,
-        (Some(_), false) => Fate::Put { fence: change.seen.map_or(0, |seen| seen.fence) },
+        (Some(_), false) => match change.seen.unwrap_or_default() {
+            // This scope may have flushed a removal that was still pending when the miss began.
+            seen if view.top_fence > seen.basis => Fate::Put { fence: winner().fence },
+            seen => Fate::Put { fence: seen.fence },
+        },
         (None, false) => match winner() {
             winner if matches!(winner.value, Ok(Some(_))) => Fate::Delete { fence: winner.fence },
             _ => Fate::Skip,

@@ -22,6 +22,8 @@ pub(crate) struct View {
     /// What the head file said.
     pub(super) noted_head: Option<u64>,
     pub hidden: Option<Hidden>,
+    /// The last flush that made an explicit change.
+    pub(super) top_fence: u64,
     /// The last flush by another scope that made an explicit change.
     pub(super) foreign_fence: u64,
     pub(super) listing: Listing,
@@ -68,8 +70,8 @@ impl View {
             }
         }
         let fences = view.layers.iter().map(|layer| layer.segment.top_fence()).chain(view.hidden_flush());
-        let foreign = fences.filter(|&fence| fence > self.head && Some(fence) != own);
-        view.foreign_fence = foreign.fold(self.foreign_fence, u64::max);
+        let foreign = fences.clone().filter(|&fence| fence > self.head && Some(fence) != own);
+        (view.top_fence, view.foreign_fence) = (fences.fold(0, u64::max), foreign.fold(self.foreign_fence, u64::max));
         Ok(view)
     }
 
