@@ -28,6 +28,7 @@ pub(crate) use evict::least_size;
 pub(crate) use identify::{Owner, identify};
 pub use inspect::{Function, Report};
 use merge::{Functions, Merge};
+use names::SegmentName;
 pub(crate) use names::folder_name;
 use parking_lot::{Mutex, RwLock};
 pub(crate) use segment::PageBudget;
@@ -87,13 +88,13 @@ impl Folder {
     }
 
     /// Replaces the view. The caller holds `turning`.
-    fn turn(&self, own_flush: Option<u64>) -> io::Result<Arc<View>> {
+    fn turn(&self, own_flush: Option<SegmentName>) -> io::Result<Arc<View>> {
         let old = self.view();
         let (view, outcome) = match old.next(&self.disk, &self.pages, own_flush) {
             Ok(view) => (Arc::new(view), Ok(())),
             Err(cause) => {
                 let copy = io::Error::new(cause.kind(), cause.to_string());
-                (Arc::new(old.blinded(self.failed("read", copy))), Err(cause))
+                (Arc::new(old.blinded(self.failed("read", copy), own_flush)), Err(cause))
             }
         };
         *self.view.write() = view.clone();

@@ -42,7 +42,7 @@ impl Folder {
         if let Some(draft) = draft.rename(&name)? {
             return Ok(Some(draft));
         }
-        let view = self.turn((name.generation == 0).then_some(name.last))?;
+        let view = self.turn((name.generation == 0).then_some(name))?;
         drop(turning);
         self.disk.sync_folder(&self.disk.path)?;
         self.disk.write_head(view.head)?;

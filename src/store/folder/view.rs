@@ -54,7 +54,7 @@ pub(super) struct Winner<'a> {
 
 impl View {
     /// Reads the folder, reusing the open files of `self`. `own` is the flush that this scope has just published.
-    pub(super) fn next(&self, disk: &Disk, budget: &Arc<PageBudget>, own: Option<u64>) -> io::Result<Self> {
+    pub(super) fn next(&self, disk: &Disk, budget: &Arc<PageBudget>, own: Option<SegmentName>) -> io::Result<Self> {
         let mut view = self.read(disk, budget)?;
         // A listing made during a compaction can miss both its inputs and its output. The head file and the
         // numbers in the names show that; without a head file, or with a gap, believe only a listing that repeats.
@@ -69,16 +69,24 @@ impl View {
                 break;
             }
         }
-        let fences = view.layers.iter().map(|layer| layer.segment.top_fence()).chain(view.hidden_flush());
-        let foreign = fences.clone().filter(|&fence| fence > self.head && Some(fence) != own);
-        (view.top_fence, view.foreign_fence) = (fences.fold(0, u64::max), foreign.fold(self.foreign_fence, u64::max));
+        let fences = view.layers.iter().map(|layer| (layer.segment.top_fence(), Some(layer.name) == own));
+        view.foreign_fence = self.foreign_fence;
+        for (fence, is_own) in
+            fences.chain(view.hidden_flush().map(|flush| (flush, own.is_some_and(|own| own.last == flush))))
+        {
+            view.top_fence = view.top_fence.max(fence);
+            if fence > self.head && !is_own {
+                view.foreign_fence = view.foreign_fence.max(fence);
+            }
+        }
         Ok(view)
     }
 
     /// The view of a folder that can't be listed, in which nothing is found.
-    pub(super) fn blinded(&self, error: Error) -> Self {
-        let hidden = Some(Hidden { flush: self.head, is_lost: false, error });
-        Self { head: self.head, foreign_fence: self.foreign_fence, hidden, ..Self::default() }
+    pub(super) fn blinded(&self, error: Error, own: Option<SegmentName>) -> Self {
+        let head = own.map_or(self.head, |own| own.last);
+        let hidden = Some(Hidden { flush: head, is_lost: false, error });
+        Self { head, foreign_fence: self.foreign_fence, hidden, ..Self::default() }
     }
 
     fn read(&self, disk: &Disk, budget: &Arc<PageBudget>) -> io::Result<Self> {
