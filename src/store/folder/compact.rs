@@ -8,6 +8,7 @@ use super::Folder;
 use super::locks::{self, Attempt, Lock};
 use super::merge::{Functions, Merge};
 use super::names::{COMPACT_LOCK, SegmentName};
+use super::publish::Publication;
 use super::segment::{Entry, Kind, Writer};
 use super::view::{Layer, View};
 use crate::clock::Time;
@@ -105,8 +106,8 @@ impl Compactor<'_> {
         let generation = view.listing.segments.iter().map(|name| name.generation).max().unwrap_or(0) + 1;
         let _lock = folder.lock_publishing()?;
         match folder.publish(draft, SegmentName { first, last: view.head, generation })? {
-            None => Ok(()),
-            Some(_) => Err(io::ErrorKind::AlreadyExists.into()),
+            Publication::Done => Ok(()),
+            _ => Err(io::ErrorKind::AlreadyExists.into()),
         }
     }
 }

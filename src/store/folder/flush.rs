@@ -5,6 +5,7 @@ use std::io;
 use super::Folder;
 use super::disk::Draft;
 use super::names::SegmentName;
+use super::publish::Publication;
 use super::segment::{Entry, Kind, Mark, OWN_FENCE, Writer};
 use super::view::View;
 use crate::digest::Digest;
@@ -49,8 +50,9 @@ impl Folder {
             let last = view.head + 1;
             let name = SegmentName { first: if batch.clears_all { 1 } else { last }, last, generation: 0 };
             match self.publish(draft, name)? {
-                Some(beaten) => draft = beaten,
-                None => {
+                Publication::NameTaken(beaten) => draft = beaten,
+                Publication::NumberTaken => draft = self.write_draft(batch, &changes, &fates)?,
+                Publication::Done => {
                     let results =
                         changes.iter().zip(fates).filter(|((_, change), _)| change.and_then(Change::record).is_some());
                     return Ok(results

@@ -15,6 +15,14 @@ use super::view::View;
 /// How long to wait for a lock that we can't do without.
 pub(super) const PATIENCE: Duration = Duration::from_secs(30);
 
+/// The end of an attempt to publish. Only a writer that has no lock can be beaten.
+pub(super) enum Publication<'a> {
+    Done,
+    NameTaken(Draft<'a>),
+    /// The name was free, but a clear or a merged segment stands for the same flush, so ours may not count.
+    NumberTaken,
+}
+
 impl Folder {
     /// Takes the lock under which segments appear and disappear. Gives `None` where the file system has no locks.
     pub(super) fn lock_publishing(&self) -> io::Result<Option<Lock>> {
@@ -36,18 +44,22 @@ impl Folder {
         self.reporter.once(Level::Warn, format_args!("{error}; work may be repeated, and files won't be compacted"));
     }
 
-    /// Publishes a synced draft durably. If another file has `name`, returns the draft instead.
-    pub(super) fn publish<'a>(&self, draft: Draft<'a>, name: SegmentName) -> io::Result<Option<Draft<'a>>> {
+    /// Publishes a synced draft durably.
+    pub(super) fn publish<'a>(&self, draft: Draft<'a>, name: SegmentName) -> io::Result<Publication<'a>> {
         let turning = self.turning.lock();
         if let Some(draft) = draft.rename(&name)? {
-            return Ok(Some(draft));
+            return Ok(Publication::NameTaken(draft));
         }
         let view = self.turn((name.generation == 0).then_some(name))?;
         drop(turning);
+        let has_our_number = |other: &SegmentName| *other != name && (other.first..=other.last).contains(&name.last);
+        if name.generation == 0 && view.listing.segments.iter().any(has_our_number) {
+            return Ok(Publication::NumberTaken);
+        }
         self.disk.sync_folder(&self.disk.path)?;
         self.disk.write_head(view.head)?;
         self.sweep(&view);
-        Ok(None)
+        Ok(Publication::Done)
     }
 
     /// Deletes superseded segments and the files of dead processes. All segments of `view` must be durable.
