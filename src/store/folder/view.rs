@@ -57,9 +57,9 @@ impl View {
     pub(super) fn next(&self, disk: &Disk, budget: &Arc<PageBudget>, own: Option<SegmentName>) -> io::Result<Self> {
         let mut view = self.read(disk, budget)?;
         // A listing made during a compaction can miss both its inputs and its output. The head file and the
-        // numbers in the names show that; without a head file, or with a gap, believe only a listing that repeats.
+        // numbers in the names show that. With no head file, a gap or a step back, believe only a listing that repeats.
         for _ in 1..LISTINGS {
-            if view.noted_head.is_some() && view.hidden.is_none() {
+            if view.noted_head.is_some() && view.hidden.is_none() && view.head >= self.head {
                 break;
             }
             let again = view.read(disk, budget)?;
