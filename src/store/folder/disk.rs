@@ -122,31 +122,40 @@ impl Disk {
         fs::remove_file(path).or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
     }
 
-    /// Makes the folder, durably, and tags it.
+    /// Makes the folder, durably, and then tags it.
     pub(super) fn prepare(&self) -> io::Result<()> {
-        let missing: Vec<_> = self.path.ancestors().take_while(|folder| !folder.exists()).collect();
-        if !missing.is_empty() {
+        let is_tagged = |name: &str| fs::metadata(self.path.join(name)).is_ok_and(|tag| tag.len() > 0);
+        let mut untagged = names::TAGS.into_iter().filter(|(name, _)| !is_tagged(name)).peekable();
+        if untagged.peek().is_some() {
+            self.make_durably(&self.path)?;
+        }
+        untagged.try_for_each(|(name, text)| self.overwrite(&self.path.join(name), text.as_bytes()))
+    }
+
+    /// Goes from the top down, so that after a failure or a kill only the deepest folder can be unsynced.
+    fn make_durably(&self, folder: &Path) -> io::Result<()> {
+        let Some(parent) = folder.parent() else { return Ok(()) };
+        if !folder.exists() {
+            self.make_durably(parent)?;
             let mut builder = fs::DirBuilder::new();
             #[cfg(unix)]
             std::os::unix::fs::DirBuilderExt::mode(&mut builder, if self.private { 0o700 } else { 0o777 });
-            self.step(Step::Create, &self.path)?;
-            builder.recursive(true).create(&self.path)?;
+            self.step(Step::Create, folder)?;
+            builder.recursive(true).create(folder)?;
         }
-        for (name, text) in names::TAGS {
-            let path = self.path.join(name);
-            if !fs::metadata(&path).is_ok_and(|tag| tag.len() > 0) {
-                self.overwrite(&path, text.as_bytes())?;
-            }
-        }
-        missing.iter().filter_map(|folder| folder.parent()).try_for_each(|parent| self.sync_folder(parent))
+        self.sync_folder(parent)
     }
 
     pub(super) fn sync_folder(&self, folder: &Path) -> io::Result<()> {
-        use io::ErrorKind::{InvalidInput, PermissionDenied, Unsupported};
+        use io::ErrorKind::{InvalidInput, PermissionDenied, ReadOnlyFilesystem, Unsupported};
         self.step(Step::SyncFolder, folder)?;
         match File::open(folder).and_then(|folder| folder.sync_all()) {
             // Windows and some file systems can't sync a folder, and one that we may not read can't be opened.
-            Err(error) if matches!(error.kind(), InvalidInput | PermissionDenied | Unsupported) => Ok(()),
+            Err(error)
+                if matches!(error.kind(), InvalidInput | PermissionDenied | ReadOnlyFilesystem | Unsupported) =>
+            {
+                Ok(())
+            }
             result => result,
         }
     }
