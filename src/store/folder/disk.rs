@@ -174,7 +174,13 @@ impl Disk {
     }
 
     fn overwrite(&self, path: &Path, bytes: &[u8]) -> io::Result<()> {
-        let mut file = self.create(path)?;
+        let mut file = match self.create(path) {
+            // In a shared folder, another user's file can be replaced though not written.
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                self.remove(path).and_then(|()| self.create(path))?
+            }
+            file => file?,
+        };
         self.step(Step::Write, path)?;
         file.write_all(bytes)
     }
