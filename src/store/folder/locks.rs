@@ -14,8 +14,8 @@ use crate::digest::Digest;
 const GRACE: Duration = Duration::from_secs(3600);
 
 /// The end of an attempt to lock a file.
-pub(super) enum Attempt {
-    Held(Lock),
+pub(super) enum Attempt<T = Lock> {
+    Held(T),
     Busy,
     /// The file system has no locks.
     Unsupported(io::Error),
@@ -55,13 +55,18 @@ pub(super) struct Lease {
 }
 
 impl Lease {
-    /// Returns `None` if another has it.
-    pub fn try_take(disk: &Arc<Disk>, key: &Digest, round: u32) -> io::Result<Option<Self>> {
+    pub fn try_take(disk: &Arc<Disk>, key: &Digest, round: u32) -> io::Result<Attempt<Self>> {
         disk.prepare()?;
         let path = disk.path.join(names::lease_name(key, round));
         let file = disk.create(&path)?;
-        let is_ours = disk.try_lock(&file, &path).inspect_err(|_| drop(disk.remove(&path)))? && is_linked(&file, &path);
-        Ok(is_ours.then(|| Self { disk: disk.clone(), path, _lock: Lock(file) }))
+        Ok(match disk.try_lock(&file, &path) {
+            Ok(true) if is_linked(&file, &path) => Attempt::Held(Self { disk: disk.clone(), path, _lock: Lock(file) }),
+            Ok(_) => Attempt::Busy,
+            Err(cause) => {
+                let _ = disk.remove(&path);
+                Attempt::Unsupported(cause)
+            }
+        })
     }
 }
 

@@ -27,6 +27,7 @@ pub use disk::Step;
 pub(crate) use evict::least_size;
 pub(crate) use identify::{Owner, identify};
 pub use inspect::{Function, Report};
+use locks::Attempt;
 use merge::{Functions, Merge};
 use names::SegmentName;
 pub(crate) use names::folder_name;
@@ -186,7 +187,13 @@ impl Store for Folder {
     }
 
     fn try_lease(&self, key: &Digest, round: u32) -> Result<Option<Lease>, Error> {
-        let lease = locks::Lease::try_take(&self.disk, key, round).map_err(|cause| self.failed("lock", cause))?;
-        Ok(lease.map(|lease| Box::new(lease) as Lease))
+        Ok(match locks::Lease::try_take(&self.disk, key, round).map_err(|cause| self.failed("lock", cause))? {
+            Attempt::Held(lease) => Some(Box::new(lease)),
+            Attempt::Busy => None,
+            Attempt::Unsupported(cause) => {
+                self.warn_of_no_locks(cause);
+                Some(Box::new(()))
+            }
+        })
     }
 }
