@@ -3,7 +3,7 @@
 use std::io;
 
 use super::layout::Entry;
-use super::reader::Segment;
+use super::reader::{Segment, is_damage};
 use super::window::{WINDOW, Window};
 use crate::digest::Digest;
 
@@ -62,7 +62,10 @@ impl<'a> Cursor<'a> {
         let Some(range) = self.segment.footer.value(entry) else { return Ok(false) };
         let mut crc = crc32fast::Hasher::new();
         for start in range.clone().step_by(WINDOW as usize) {
-            let piece = self.values.read(start..range.end.min(start + WINDOW))?;
+            let piece = match self.values.read(start..range.end.min(start + WINDOW)) {
+                Ok(piece) => piece,
+                Err(error) => return not_intact(error),
+            };
             crc.update(piece);
             take(piece)?;
         }
@@ -72,7 +75,7 @@ impl<'a> Cursor<'a> {
     #[inline]
     fn fill(&mut self) -> io::Result<()> {
         while self.ahead.is_empty() && self.next_bucket < self.segment.footer.buckets() {
-            if !self.read_bucket(self.next_bucket)? {
+            if !self.read_bucket(self.next_bucket).or_else(not_intact)? {
                 self.ahead.clear();
                 self.lost.push(self.next_bucket);
             }
@@ -93,4 +96,9 @@ impl<'a> Cursor<'a> {
             && self.ahead.is_sorted_by(|later, earlier| later.key > earlier.key)
             && self.ahead.iter().all(|entry| footer.bucket_of(&entry.key) == bucket))
     }
+}
+
+/// A file that was cut short after it was opened is damaged like any other.
+fn not_intact(error: io::Error) -> io::Result<bool> {
+    if is_damage(&error) { Ok(false) } else { Err(error) }
 }
