@@ -138,7 +138,13 @@ impl Store for Folder {
             Ok(found) => (found, seen),
             Err((layer, cause)) => {
                 let error = Error::at("read", &self.disk.segment_path(&layer.name), cause);
+                let name = layer.name;
                 drop(view);
+                // A segment that keeps no descriptor may have been compacted away.
+                let is_gone = |view: Arc<View>| view.layers.iter().all(|layer| layer.name != name);
+                if error.kind() == io::ErrorKind::NotFound && self.refresh().is_ok_and(is_gone) {
+                    return self.get(function, key);
+                }
                 self.reporter.fault(error);
                 (Found::Damaged, seen)
             }
@@ -164,7 +170,11 @@ impl Store for Folder {
     }
 
     fn tidy(&self, limits: &Limits, wrote: bool) -> Result<DigestMap<u64>, Error> {
-        let evicted = self.evict(limits).map_err(|cause| self.failed("evict from", cause))?;
+        let evicted = self.evict(limits).or_else(|cause| match cause.kind() {
+            io::ErrorKind::NotFound => self.refresh().and_then(|_| self.evict(limits)),
+            _ => Err(cause),
+        });
+        let evicted = evicted.map_err(|cause| self.failed("evict from", cause))?;
         if wrote {
             self.compact_if_due().map_err(|cause| self.failed("compact", cause))?;
         }

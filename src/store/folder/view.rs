@@ -13,6 +13,8 @@ use crate::error::Error;
 
 /// How often a listing is taken again while files come and go under it.
 const LISTINGS: usize = 16;
+/// How many segments keep a descriptor. There are more only where compaction can't run, or has fallen behind.
+const OPEN_FILES: usize = 64;
 
 #[derive(Default)]
 pub(crate) struct View {
@@ -98,7 +100,7 @@ impl View {
         while flush > 0 {
             let name = view.listing.segments.iter().find(|name| name.last == flush);
             let layer = match name {
-                Some(name) => self.layer(disk, *name, budget),
+                Some(name) => self.layer(disk, *name, budget, view.layers.len() < OPEN_FILES),
                 None => Err(io::Error::new(io::ErrorKind::NotFound, format!("the file of flush {flush} is missing"))),
             };
             match layer {
@@ -117,9 +119,10 @@ impl View {
         Ok(view)
     }
 
-    fn layer(&self, disk: &Disk, name: SegmentName, budget: &Arc<PageBudget>) -> io::Result<Layer> {
+    fn layer(&self, disk: &Disk, name: SegmentName, budget: &Arc<PageBudget>, stays_open: bool) -> io::Result<Layer> {
         let path = disk.segment_path(&name);
-        if let Some(open) = self.layers.iter().find(|layer| layer.name == name) {
+        if let Some(open) = self.layers.iter().find(|layer| layer.name == name && layer.segment.is_open() == stays_open)
+        {
             let now = path.metadata()?;
             if now.len() == open.segment.size() && now.modified().ok() == open.modified {
                 return Ok(open.clone());
@@ -127,8 +130,11 @@ impl View {
         }
         let file = disk.open(&path)?;
         let metadata = file.metadata()?;
-        let segment = Arc::new(Segment::open(file, metadata.len(), name.last, budget.clone())?);
-        Ok(Layer { name, segment, modified: metadata.modified().ok() })
+        let mut segment = Segment::open(file, metadata.len(), name.last, budget.clone())?;
+        if !stays_open {
+            segment.close(&path);
+        }
+        Ok(Layer { name, segment: Arc::new(segment), modified: metadata.modified().ok() })
     }
 
     fn hidden_flush(&self) -> Option<u64> {

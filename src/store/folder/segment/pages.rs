@@ -1,14 +1,13 @@
 //! The block cache, which spares a lookup its system calls. Readers take no lock.
 
 use std::borrow::Cow;
-use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
-use super::window::read_range;
+use super::window::{Source, read_range};
 
 const PAGE: u64 = 16 << 10;
 const PAGES_PER_GROUP: u64 = 256;
@@ -38,7 +37,7 @@ impl PageBudget {
 
 /// A file with those of its pages that have been read.
 pub(super) struct Pages {
-    pub file: File,
+    pub file: Source,
     pub len: u64,
     groups: OnceLock<Box<[OnceLock<Group>]>>,
     reads: AtomicU32,
@@ -47,7 +46,7 @@ pub(super) struct Pages {
 }
 
 impl Pages {
-    pub fn new(file: File, len: u64, budget: Arc<PageBudget>) -> Self {
+    pub fn new(file: Source, len: u64, budget: Arc<PageBudget>) -> Self {
         Self { file, len, groups: OnceLock::new(), reads: AtomicU32::new(0), held: AtomicUsize::new(0), budget }
     }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::layout::{self, Catalog, Entry, FOOTER_LEN, Footer, HEADER_LEN, Mark, damaged};
 use super::pages::{PageBudget, Pages};
-use super::window::read_range;
+use super::window::{Source, read_range};
 use crate::digest::{Digest, DigestMap};
 
 pub(crate) struct Segment {
@@ -25,7 +25,9 @@ pub(crate) fn is_damage(error: &io::Error) -> bool {
 }
 
 pub(crate) fn is_newer_format(path: &Path) -> io::Result<bool> {
-    match read_range(&File::open(path)?, 0..HEADER_LEN as u64).and_then(|header| layout::check_header(&header)) {
+    match read_range(&Source::Open(File::open(path)?), 0..HEADER_LEN as u64)
+        .and_then(|header| layout::check_header(&header))
+    {
         Err(error) if error.kind() == io::ErrorKind::Unsupported => Ok(true),
         Err(error) if !is_damage(&error) => Err(error),
         _ => Ok(false),
@@ -35,6 +37,7 @@ pub(crate) fn is_newer_format(path: &Path) -> io::Result<bool> {
 impl Segment {
     /// Reads the header, the footer and the marks of a file of `len` bytes, and no entry.
     pub fn open(file: File, len: u64, flush: u64, budget: Arc<PageBudget>) -> io::Result<Self> {
+        let file = Source::Open(file);
         if len < HEADER_LEN as u64 {
             return Err(damaged("header"));
         }
@@ -45,6 +48,15 @@ impl Segment {
         let marks = marks.as_chunks().0.iter().map(|mark| Mark::parse(mark, flush));
         let marks = marks.map(|mark| (mark.function, mark)).collect();
         Ok(Self { pages: Pages::new(file, len, budget), footer, flush, marks })
+    }
+
+    /// Gives up its descriptor. Reads then open `path`, and fail once that is deleted.
+    pub fn close(&mut self, path: &Path) {
+        self.pages.file = Source::Closed(path.to_owned());
+    }
+
+    pub fn is_open(&self) -> bool {
+        matches!(self.pages.file, Source::Open(_))
     }
 
     pub fn size(&self) -> u64 {
@@ -84,7 +96,7 @@ impl Segment {
     }
 }
 
-fn read_checked(file: &File, range: Range<u64>, crc: u32, part: &str) -> io::Result<Vec<u8>> {
+fn read_checked(file: &Source, range: Range<u64>, crc: u32, part: &str) -> io::Result<Vec<u8>> {
     let bytes = read_range(file, range)?;
     if crc32fast::hash(&bytes) == crc { Ok(bytes) } else { Err(damaged(part)) }
 }

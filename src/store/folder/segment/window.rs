@@ -3,14 +3,32 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::path::PathBuf;
 
 /// How much a window reads ahead.
 pub(super) const WINDOW: u64 = 128 << 10;
 
-pub(super) fn read_range(file: &File, range: Range<u64>) -> io::Result<Vec<u8>> {
+/// A file to read.
+pub(super) enum Source {
+    Open(File),
+    /// It is opened for each read, to spare a descriptor.
+    Closed(PathBuf),
+}
+
+impl Source {
+    #[inline]
+    fn read_at(&self, bytes: &mut [u8], offset: u64) -> io::Result<()> {
+        match self {
+            Self::Open(file) => read_at(file, bytes, offset),
+            Self::Closed(path) => read_at(&File::open(path)?, bytes, offset),
+        }
+    }
+}
+
+pub(super) fn read_range(file: &Source, range: Range<u64>) -> io::Result<Vec<u8>> {
     let len = isize::try_from(range.end - range.start).map_err(|_| io::ErrorKind::OutOfMemory)?;
     let mut bytes = vec![0; len as usize];
-    read_at(file, &mut bytes, range.start)?;
+    file.read_at(&mut bytes, range.start)?;
     Ok(bytes)
 }
 
@@ -32,7 +50,7 @@ fn read_at(file: &File, mut bytes: &mut [u8], mut offset: u64) -> io::Result<()>
 
 /// A read-ahead buffer, for going through one part of a file in order.
 pub(super) struct Window<'a> {
-    file: &'a File,
+    file: &'a Source,
     /// Where the part ends.
     end: u64,
     start: u64,
@@ -40,7 +58,7 @@ pub(super) struct Window<'a> {
 }
 
 impl<'a> Window<'a> {
-    pub fn new(file: &'a File, end: u64) -> Self {
+    pub fn new(file: &'a Source, end: u64) -> Self {
         Self { file, end, start: 0, bytes: Vec::new() }
     }
 
@@ -50,7 +68,7 @@ impl<'a> Window<'a> {
             let end = (range.start + WINDOW).min(self.end).max(range.end);
             self.start = range.start;
             self.bytes.resize((end - range.start) as usize, 0);
-            read_at(self.file, &mut self.bytes, range.start).inspect_err(|_| self.bytes.clear())?;
+            self.file.read_at(&mut self.bytes, range.start).inspect_err(|_| self.bytes.clear())?;
         }
         Ok(&self.bytes[(range.start - self.start) as usize..(range.end - self.start) as usize])
     }
