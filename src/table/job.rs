@@ -74,7 +74,10 @@ impl<'a, V: Value> Job<'a, V> {
         let Self { memo, purpose, call, started } = self;
         let Some(value) = value.filter(|value| call.collects && !codec::is_err(value)) else { return };
         let cost = memo.scope.options.clock.steady().saturating_duration_since(started);
-        calls::add_inner_time(cost);
+        // Work that is not saved here is still at risk in the enclosing call.
+        if memo.scope.saves() {
+            calls::add_inner_time(cost);
+        }
         let own_cost = micros(cost.saturating_sub(call.inner_time));
         let files = settled_files(memo, mode, call).await;
         let computed = files.map(|files| Computed { value, files, cost: micros(cost), own_cost });
