@@ -7,6 +7,11 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant, SystemTime};
 use std::{fmt, io};
 
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::codec::Codec;
+use crate::dependency;
 pub use crate::store::folder::Step;
 
 /// A clock that stands still until it is moved. Clones share one time.
@@ -64,4 +69,23 @@ impl fmt::Debug for Hook {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Hook")
     }
+}
+
+/// The stored form of a value, for fuzzing.
+pub fn encode_value<V: Serialize + DeserializeOwned + 'static>(value: &V, compress: bool) -> Option<Vec<u8>> {
+    let mut bytes = Vec::new();
+    Codec::default().encode(value, compress, &mut bytes).ok().map(|()| bytes)
+}
+
+/// The reverse of [`encode_value`].
+pub fn decode_value<V: Serialize + DeserializeOwned + 'static>(bytes: &[u8]) -> Option<V> {
+    Codec::default().decode(bytes).ok()
+}
+
+/// Decodes the dependencies that start a payload, and reads no file. Returns them encoded again, and what follows.
+pub fn recode_dependencies(payload: &[u8]) -> Option<(Vec<u8>, &[u8])> {
+    let (dependencies, rest) = dependency::decode(payload)?;
+    let mut bytes = Vec::new();
+    dependency::encode(&dependencies, &mut bytes);
+    Some((bytes, rest))
 }

@@ -1,0 +1,91 @@
+//! Any bytes as a stored payload: a list of dependencies, then a value in any encoding, compressed or not.
+//!
+//! Nothing may panic, and whatever decodes must come back the same from a second round trip. The first byte of an
+//! input chooses the type.
+
+#![no_main]
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use diskcacher::testing::{decode_value, encode_value, recode_dependencies};
+use libfuzzer_sys::fuzz_target;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+#[derive(Serialize, Deserialize)]
+enum Tree {
+    Leaf,
+    Number(i128),
+    Pair(Box<Tree>, Option<Box<Tree>>),
+    Record { name: String, letter: char, ratio: f64, numbers: Vec<u32>, children: BTreeMap<u8, Tree> },
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "kind")]
+enum Tagged {
+    Plain { id: u64 },
+    Nested { inner: Vec<Tagged>, either: Either },
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(untagged)]
+enum Either {
+    Number(i64),
+    Words(Vec<String>),
+}
+
+#[derive(Serialize, Deserialize)]
+struct Flattened {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    note: Option<String>,
+    #[serde(flatten)]
+    rest: BTreeMap<String, u16>,
+}
+
+/// A type's samples, encoded, and its check.
+type Kind = (fn() -> [Vec<u8>; 2], fn(&[u8]));
+
+macro_rules! kinds {
+    ($($kind:ty = $sample:expr;)*) => {
+        &[$((|| [false, true].map(|compress| encode_value::<$kind>(&$sample, compress).unwrap()), check::<$kind>)),*]
+    };
+}
+
+const KINDS: &[Kind] = kinds! {
+    String = "text ".repeat(40);
+    Vec<u8> = vec![7; 200];
+    Vec<f64> = vec![0.5; 30];
+    Vec<()> = vec![(); 3];
+    (bool, Option<Option<u8>>, u128, [i16; 3]) = (true, Some(None), 1 << 100, [-1, 0, 1]);
+    HashMap<String, HashSet<i32>> = [("a".into(), [1, -2].into()), ("b".repeat(200), [].into())].into();
+    Tree = Tree::Pair(Box::new(Tree::Number(-5)), Some(Box::new(Tree::Record {
+        name: "name".repeat(50), letter: 'é', ratio: f64::NAN, numbers: vec![1, 300], children: [(1, Tree::Leaf)].into(),
+    })));
+    Tagged = Tagged::Nested { inner: vec![Tagged::Plain { id: 1 }], either: Either::Words(vec!["word".into(); 40]) };
+    Flattened = Flattened { note: Some("note".into()), rest: [("key".into(), 1)].into() };
+    serde_json::Value = json!({"list": [1, -2, 0.5, null, true, {"deep": [[[]]]}], "text": "text ".repeat(40)});
+};
+
+fn check<V: Serialize + DeserializeOwned + 'static>(bytes: &[u8]) {
+    if let Some(value) = decode_value::<V>(bytes) {
+        // Decoding compares the value's fingerprint with that of the one encoded.
+        assert!(decode_value::<V>(&encode_value(&value, true).unwrap()).is_some());
+    }
+}
+
+fn seeds() -> impl Iterator<Item = Vec<u8>> {
+    let one_dependency = [&[1, 4], &b"path"[..], &[9; 32], &[1]].concat();
+    assert!(recode_dependencies(&one_dependency).is_some());
+    KINDS.iter().zip(0..).flat_map(move |((samples, _), kind)| {
+        let [plain, compressed] = samples();
+        [[&[kind, 0], &plain[..]].concat(), [&[kind], &one_dependency[..], &compressed].concat()]
+    })
+}
+
+fuzz_target!(init: diskcacher_fuzz::seed("payload", seeds()), |input: &[u8]| {
+    let Some((&kind, payload)) = input.split_first() else { return };
+    let Some((dependencies, value)) = recode_dependencies(payload) else { return };
+    assert_eq!(recode_dependencies(&dependencies), Some((dependencies.clone(), &[][..])));
+    KINDS[usize::from(kind) % KINDS.len()].1(value);
+});
