@@ -5,6 +5,7 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
+use async_task::Task;
 use event_listener::{EventListener, Listener};
 use futures_timer::Delay;
 
@@ -27,8 +28,20 @@ pub(super) fn complete<T>(future: impl Future<Output = T>) -> T {
     }
 }
 
+/// Lets a job run on when it is no longer awaited.
+struct Uncancelled<T>(Option<Task<T>>);
+
+impl<T> Drop for Uncancelled<T> {
+    fn drop(&mut self) {
+        if let Some(task) = self.0.take() {
+            task.detach();
+        }
+    }
+}
+
 impl Mode {
-    /// Does `work` that may block: for a task, on a pool thread, with a clone of `context`.
+    /// Does `work` that may block: for a task, on a pool thread, with a clone of `context`. It is done even if
+    /// the task is cancelled, since it may be a checkpoint.
     #[inline]
     pub async fn run<C, T>(self, context: &C, work: impl FnOnce(&C) -> T + Send + 'static) -> T
     where
@@ -39,7 +52,8 @@ impl Mode {
             Self::Thread => work(context),
             Self::Task => {
                 let context = context.clone();
-                crate::pool::IO.run(move || work(&context)).await
+                let mut task = Uncancelled(Some(crate::pool::IO.run(move || work(&context))));
+                task.0.as_mut().expect("only its drop takes it").await
             }
         }
     }
