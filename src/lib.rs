@@ -181,6 +181,8 @@ mod flight;
 mod identity;
 pub mod maintenance;
 mod options;
+#[cfg(feature = "macros")]
+pub mod persist;
 mod pool;
 mod report;
 mod scope;
@@ -195,11 +197,88 @@ mod wrap;
 pub use builder::Builder;
 pub use cacher::DiskCacher;
 pub use calls::depends_on;
+/// Caches a function for good: every call, from anywhere, goes through the cache. It needs the feature `macros`.
+///
+/// ```
+/// # let folder = tempfile::tempdir()?;
+/// # std::env::set_current_dir(&folder)?;
+/// use std::path::Path;
+///
+/// #[diskcacher::persist(folder = ".cache", ttl = "3 days", depends_on = path)]
+/// fn count_words(path: &Path) -> std::io::Result<usize> {
+///     Ok(std::fs::read_to_string(path)?.split_whitespace().count())
+/// }
+///
+/// std::fs::write("notes.txt", "one two")?;
+/// assert_eq!(count_words("notes.txt".as_ref())?, 2);
+/// # diskcacher::persist::flush()?;
+/// # Ok::<(), std::io::Error>(())
+/// ```
+///
+/// The function may be async, recursive, generic or a method, and may borrow its arguments. Of a `Result`, only `Ok`
+/// is cached. An edit to the function is noticed, as with [`track`]. Results are saved at checkpoints and when the
+/// process exits. If the cache can't open, the function runs uncached, with one warning.
+///
+/// | Option | Meaning |
+/// |---|---|
+/// | `id = "results"` | The cache's id. The default is the crate's name. |
+/// | `folder`, `overwrite`, `in_memory`, `read_only`, `verbose`, `checkpoint_after`, `memory_limit`, `max_size`, `compress`, `cross_process`, `redis` | As on [`Builder`]. A switch may stand alone. |
+/// | `version`, `ttl`, `serve_stale_after`, `depends_on`, `max_entries`, `max_idle`, `wait_timeout` | As on [`Named`]. `depends_on` may use the arguments. |
+/// | `skip(client, self)` | Arguments that stay out of the key. Only these may be `&mut`. |
+/// | `key = (user.id, day)` | The whole key, in place of the arguments. |
+/// | `track(parse, Self::score)` | Other tracked or persisted functions whose edits count. |
+/// | `controls` | Adds `f_entry(arguments)` and `f_cache()` beside `f`: see [`Entry`](persist::Entry) and [`Cache`](persist::Cache). Write `controls(Self)` in an `impl` if the signature has no `self` or `Self`. |
+///
+/// A duration is text such as `"3 days"` or a [`Duration`](std::time::Duration), and a size text such as `"5 GiB"` or
+/// a `u64`. Any value may be an expression, which is evaluated at the first call.
+#[cfg(feature = "macros")]
+pub use diskcacher_macros::persist;
+/// Makes an edit to a function start new entries. It needs the feature `macros`.
+///
+/// The function stays an ordinary `fn`, and [`wrap`](DiskCacher::wrap) and its family find the hash of its tokens.
+/// Comments and layout don't count, and undoing an edit hits the old entries again.
+///
+/// ```
+/// # let folder = tempfile::tempdir()?;
+/// #[diskcacher::track]
+/// fn is_prime(n: u64) -> bool {
+///     n > 1 && (2..=n.isqrt()).all(|divisor| n % divisor != 0)
+/// }
+///
+/// #[diskcacher::track(is_prime)]
+/// fn count_primes(below: u64) -> usize {
+///     (0..below).filter(|&n| is_prime(n)).count()
+/// }
+///
+/// let cacher = diskcacher::DiskCacher::new("primes", &folder, false)?;
+/// assert_eq!(cacher.wrap(count_primes)(100), 25);
+/// # Ok::<(), std::io::Error>(())
+/// ```
+///
+/// Of the code that it uses, only the listed functions count, with those that they list. Each must be tracked or
+/// persisted, and be listed by a path to the module that defines it: a `use` of its name is not enough. The hash is
+/// seen only where the `fn` itself is passed, and not through a closure, a reference or a `fn` pointer.
+///
+/// It is an error on a function that `wrap` could not tell the hash of: one that is async, unsafe, `extern`, or in an
+/// `impl` or a trait. [`persist`](macro@persist) takes those.
+#[cfg(feature = "macros")]
+pub use diskcacher_macros::track;
 pub use error::Error;
 pub use stats::Stats;
 pub use table::Table;
 pub use wrap::{Cached, Named, ServeStale, signature};
 
+/// What the attributes expand to. Not part of the API: the macro crate's version is pinned to this one's.
+#[cfg(feature = "macros")]
+#[doc(hidden)]
+pub mod __private {
+    pub use crate::persist::private::*;
+}
+
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 struct Readme;
+
+#[cfg(all(doctest, feature = "macros"))]
+#[doc = include_str!("../docs/attributes.md")]
+struct Attributes;

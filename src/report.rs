@@ -19,11 +19,19 @@ pub(crate) struct Reporter {
     said: Mutex<HashSet<String>>,
     /// Faults that belong to no one function.
     faults: AtomicU64,
+    /// How many lines have been begun, and how many ended.
+    lines: [AtomicU64; 2],
 }
 
 impl Reporter {
     pub fn new(id: &str, verbose: bool) -> Self {
-        Self { id: id.to_owned(), verbose, said: Mutex::default(), faults: AtomicU64::new(0) }
+        Self {
+            id: id.to_owned(),
+            verbose,
+            said: Mutex::default(),
+            faults: AtomicU64::new(0),
+            lines: Default::default(),
+        }
     }
 
     #[inline]
@@ -69,11 +77,39 @@ impl Reporter {
 
     #[cold]
     fn say(&self, level: Level, on_stderr: bool, message: &dyn Display) {
+        self.lines[0].fetch_add(1, Relaxed);
         log::log!(target: TARGET, level, "{:?}: {message}", self.id);
         if on_stderr {
             // One write, so that lines of several processes don't mix. A closed stderr is no reason to fail.
             let _ = std::io::stderr().write_all(format!("{TARGET} {:?}: {message}\n", self.id).as_bytes());
         }
+        self.lines[1].fetch_add(1, Relaxed);
+    }
+}
+
+#[cfg(feature = "macros")]
+impl Reporter {
+    /// If a line is being said, a number that changes when any line ends.
+    pub fn line_under_way(&self) -> Option<u64> {
+        let ended = self.lines[1].load(Relaxed);
+        (self.lines[0].load(Relaxed) > ended).then_some(ended)
+    }
+
+    /// For an error that has been reported as an event, and that no caller can be told of.
+    pub fn alert_unless_logged(&self, message: impl Display) {
+        if !self.verbose && !log::log_enabled!(target: TARGET, Level::Error) {
+            self.alert(message);
+        }
+    }
+}
+
+/// Warns of what no caller can be told: through `log`, or on stderr if nothing listens there.
+#[cfg(feature = "macros")]
+pub(crate) fn warn_aloud(message: impl Display) {
+    if log::log_enabled!(target: TARGET, Level::Warn) {
+        warn(message);
+    } else {
+        let _ = std::io::stderr().write_all(format!("{TARGET} {message}\n").as_bytes());
     }
 }
 

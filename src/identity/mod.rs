@@ -1,6 +1,8 @@
 //! Which entries belong to which function.
 
 mod build;
+#[cfg(feature = "macros")]
+pub(crate) mod code;
 
 use std::any::{TypeId, type_name};
 use std::hash::{Hash, Hasher};
@@ -52,16 +54,31 @@ impl Label {
     }
 
     /// The identity of the function `F` under this label.
-    pub fn of_function<F>(mut self) -> Identity {
-        let (path, owner) = (type_name::<F>(), typeid::of::<F>());
+    pub fn of_function<F>(self) -> Identity {
+        let path = type_name::<F>();
+        #[cfg(feature = "macros")]
+        let code = code::of_path(path);
+        #[cfg(not(feature = "macros"))]
+        let code = [];
+        self.of_code("fn", path, typeid::of::<F>(), &code)
+    }
+
+    /// The identity of the `#[persist]` function that holds the closure `owner`, whose `type_name` is `closure`.
+    #[cfg(feature = "macros")]
+    pub fn of_persisted(self, closure: &str, suffix: &str, owner: TypeId, code: Digest) -> Identity {
+        self.of_code("persist", &code::path_around(closure, suffix), owner, &code.0)
+    }
+
+    /// `code` is empty unless the function is tracked.
+    fn of_code(mut self, kind: &str, path: &str, owner: TypeId, code: &[u8]) -> Identity {
         let identity = match self.name.take() {
-            Some(name) => self.identity("named", name, &[]),
+            Some(name) => self.identity("named", name, code),
             None if mentions_closure(path) => {
                 let mut code = Bytes(build::id().0.to_vec());
                 owner.hash(&mut code);
                 Identity { build: Some(build::id()), ..self.identity("closure", path.to_owned(), &code.0) }
             }
-            None => self.identity("fn", path.to_owned(), &[]),
+            None => self.identity(kind, path.to_owned(), code),
         };
         Identity { owner: Some(owner), ..identity }
     }

@@ -11,6 +11,12 @@ thread_local! {
     static WORKING_FOR: Cell<usize> = const { Cell::new(0) };
 }
 
+/// Whether this thread is running a job of any scope.
+#[cfg(feature = "macros")]
+pub(crate) fn is_background_thread() -> bool {
+    WORKING_FOR.get() != 0
+}
+
 #[derive(Default)]
 pub(crate) struct Background {
     running: Mutex<usize>,

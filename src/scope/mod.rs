@@ -12,6 +12,8 @@ use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
 use background::Background;
+#[cfg(feature = "macros")]
+pub(crate) use background::is_background_thread;
 use functions::Functions;
 pub(crate) use functions::{AnyFunction, Function};
 use log::Level;

@@ -73,7 +73,7 @@ impl<V: Value> Memo<V> {
     }
 
     #[cold]
-    fn refuse_key(&self, type_name: &str, cause: &dyn Display) {
+    pub(super) fn refuse_key(&self, type_name: &str, cause: &dyn Display) {
         self.warn(format_args!("is not cached for a key of type {type_name}: {cause}"));
     }
 

@@ -4,6 +4,8 @@ mod job;
 mod lookup;
 mod memo;
 mod mode;
+#[cfg(feature = "macros")]
+mod persisted;
 mod remember;
 mod resolve;
 mod stale;

@@ -96,13 +96,18 @@ impl<M> Named<'_, M> {
         self
     }
 
+    #[cfg(feature = "macros")]
+    pub(crate) fn into_parts(self) -> (Label, Rules) {
+        (self.label, self.rules)
+    }
+
     fn memo<F, V: Value>(self) -> Memo<V> {
         Memo::new(&self.cacher.scope, self.label.of_function::<F>(), self.rules)
     }
 }
 
 impl<'a> Named<'a> {
-    pub(super) fn new(cacher: &'a DiskCacher, label: Label) -> Self {
+    pub(crate) fn new(cacher: &'a DiskCacher, label: Label) -> Self {
         Self { cacher, label, rules: cacher.scope.options.rules.clone(), mode: () }
     }
 

@@ -4,6 +4,8 @@ mod asynchronous;
 mod child;
 #[cfg(feature = "cli")]
 mod cli;
+#[cfg(feature = "macros")]
+mod compile_errors;
 mod conformance;
 mod crashes;
 mod damage;
@@ -16,6 +18,8 @@ mod limits;
 mod maintenance;
 mod model;
 mod ordering;
+#[cfg(feature = "macros")]
+mod persist;
 mod processes;
 #[cfg(feature = "redis")]
 mod redis;
@@ -31,5 +35,7 @@ mod stress;
 mod support;
 mod table;
 mod threads;
+#[cfg(feature = "macros")]
+mod track;
 mod values;
 mod wrapping;

@@ -74,6 +74,18 @@ pub fn ttl(bench: &Bench) -> Result<Vec<Line>> {
     Ok(vec![Line::new("ttl, added to a hit", Unit::Seconds, figures).must(AtMost(50e-9))])
 }
 
+pub fn persist(bench: &Bench) -> Result<Vec<Line>> {
+    // Its scope outlives any temporary folder, and a hit in memory never reaches the store.
+    #[diskcacher::persist(in_memory)]
+    fn persisted(key: u64) -> u64 {
+        function(key)
+    }
+    let wrap = || in_scope(bench, |cacher| hits(1, &*cacher.wrap(function)));
+    let contenders: [(_, Contender); _] = [(OURS, &|| hits(1, persisted)), ("wrap", &wrap)];
+    let figures = bench.race(&contenders, |contender, _| contender())?.medians(|hits| hits.seconds);
+    Ok(vec![Line::new("persist, per hit", Unit::Seconds, figures).must(Times(1.3, "wrap"))])
+}
+
 fn in_scope(bench: &Bench, work: impl Fn(&DiskCacher) -> Result<Hits>) -> Result<Hits> {
     let folder = bench.folder()?;
     let cacher = DiskCacher::new("hot", &folder, false)?;

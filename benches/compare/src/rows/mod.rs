@@ -28,6 +28,7 @@ pub const ROWS: &[Row] = &[
     Row { name: "hot", about: "repeated hits on 1,024 keys in memory", run: hot::one_thread },
     Row { name: "hot2", about: "the same on each of two threads", run: hot::two_threads },
     Row { name: "ttl", about: "what a ttl adds to a hot hit", run: hot::ttl },
+    Row { name: "persist", about: "a hot hit through the attribute, beside one through wrap", run: hot::persist },
     Row { name: "large", about: "store and load one 256 MiB result", run: large::run },
     Row { name: "argument", about: "call with one 256 MiB argument", run: argument::run },
     Row { name: "tenfold-calls", about: "cold and warm with 1,000,000 entries", run: calls::tenfold_calls },

@@ -1,0 +1,36 @@
+//! Notices edited code. Run it twice, then edit `step` or `chain_length` and run it again. Comments and layout don't
+//! count, and undoing the edit finds the old result.
+//!
+//! `cargo run --release --features macros --example track -- 5000000`
+
+use std::time::Instant;
+
+use diskcacher::DiskCacher;
+
+#[diskcacher::track]
+fn step(n: u64) -> u64 {
+    if n.is_multiple_of(2) { n / 2 } else { 3 * n + 1 }
+}
+
+#[diskcacher::track(step)]
+fn chain_length(start: u64) -> usize {
+    std::iter::successors(Some(start), |&n| (n > 1).then(|| step(n))).count()
+}
+
+/// The start of the longest Collatz chain, and its length. An edit to `step` counts here too.
+#[diskcacher::track(chain_length)]
+fn longest_chain(up_to: u32) -> Option<(u32, usize)> {
+    (1..=up_to).map(|start| (start, chain_length(start.into()))).max_by_key(|&(_, length)| length)
+}
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    let up_to = std::env::args().nth(1).map_or(Ok(5_000_000), |text| text.parse());
+    let up_to = up_to.map_err(|_| "give the largest start as a whole number, such as 5000000")?;
+
+    let began = Instant::now();
+    let cacher = DiskCacher::new("collatz", ".cache", false)?;
+    let (start, length) = cacher.wrap(longest_chain)(up_to).ok_or("give a start of 1 or more")?;
+    println!("up to {up_to}, the longest chain starts at {start} and has {length} numbers");
+    println!("{:.1?}; {}", began.elapsed(), cacher.stats());
+    Ok(())
+}

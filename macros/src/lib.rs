@@ -1,0 +1,29 @@
+//! The attributes of `diskcacher`. Use them through its feature `macros`, where they are documented.
+
+mod code;
+mod function;
+mod hash;
+mod options;
+mod persist;
+mod signature;
+mod track;
+
+use proc_macro::TokenStream;
+
+// The docs are on the re-exports, whose examples can use `diskcacher`.
+#[expect(missing_docs)]
+#[proc_macro_attribute]
+pub fn track(options: TokenStream, item: TokenStream) -> TokenStream {
+    or_error(track::expand(options.into(), item.clone().into()), item)
+}
+
+#[expect(missing_docs)]
+#[proc_macro_attribute]
+pub fn persist(options: TokenStream, item: TokenStream) -> TokenStream {
+    or_error(persist::expand(options.into(), item.clone().into()), item)
+}
+
+/// Keeps the item beside an error, so that its callers don't fail too.
+fn or_error(expanded: syn::Result<proc_macro2::TokenStream>, item: TokenStream) -> TokenStream {
+    expanded.map_or_else(|error| [error.into_compile_error().into(), item].into_iter().collect(), TokenStream::from)
+}
