@@ -285,6 +285,13 @@ fn a_bad_archive_is_explained_and_changes_nothing() {
     for ((name, _), cause) in files.iter().zip(causes) {
         home.run(&format!("import {name} new")).fails(1, &[name, cause]);
     }
+    // What a transfer in text mode does to a file.
+    let crlf = good.split(|&byte| byte == b'\n').collect::<Vec<_>>().join(&b"\r\n"[..]);
+    let recoded = String::from_utf8_lossy(&good).into_owned().into_bytes();
+    for bytes in [crlf, recoded, [&good[..], b"\n"].concat(), [b"\xef\xbb\xbf", &good[..]].concat()] {
+        fs::write(home.path("mangled"), bytes).unwrap();
+        home.run("import mangled new").fails(1, &["mangled", "damaged"]);
+    }
     home.run("import cache new").fails(1, &["not a regular file"]);
     assert!(!home.path("new").exists());
 }

@@ -528,3 +528,13 @@ fn progress_rises_from_zero_to_one() {
     archive.import(other.folder(), false, tell).map(|_| check("import")).unwrap();
     found.clear_function("f", tell).map(|_| check("clear")).unwrap();
 }
+
+#[test]
+fn a_removal_made_during_an_import_stays() {
+    let cache = Cache::new();
+    call(cache.builder(), "f", 0..3);
+    let (archive, other, once) = (Archive::open(export(&cache), |_| {}).unwrap(), twin(&cache), std::sync::Once::new());
+    let remove = |_| once.call_once(|| other.open().named("f").table::<u32, String>().remove(&1));
+    assert_eq!(archive.import(other.folder(), false, remove).unwrap().entries(), 2);
+    assert_eq!([0..1, 1..2, 2..3].map(|keys| call(other.builder(), "f", keys)), [0, 1, 0]);
+}

@@ -10,9 +10,10 @@ use super::inspect::{Progress, Report, Tally, damage, damaged_values, position};
 use super::merge::{Functions, Merge};
 use super::segment::{Cursor, Entry, Kind, Segment, Summary, Writer, is_damage};
 use super::verify::check;
+use super::view::View;
 use crate::digest::DigestMap;
 use crate::error::Error;
-use crate::store::{Action, Batch, Change, Found, FunctionInfo, Limits, Record, Store};
+use crate::store::{Action, Batch, Change, FunctionInfo, Limits, Record, Seen, Store};
 
 /// About how much an import holds in memory at a time.
 const BATCH: u64 = 96 << 20;
@@ -135,6 +136,8 @@ impl Folder {
         progress: &Progress<'_>,
     ) -> Result<Report, Error> {
         let infos = self.adopt(&archive.functions).map_err(|cause| self.failed("read", cause))?;
+        // One view serves all lookups, which then need not go through the import's own segments.
+        let before = (!overwrite).then(|| self.view());
         let is_large = |entry: &Entry| u64::from(entry.len) > limit / FEW;
         let (mut small_bytes, mut has_large) = (0, false);
         each_value(archive, |entry| {
@@ -163,7 +166,7 @@ impl Folder {
                     return Ok(());
                 }
                 progress.reach((pass as f64 + position(entry)) / all_passes as f64);
-                if let Some(change) = self.change(archive, entry, &infos[entry.function as usize], overwrite)? {
+                if let Some(change) = self.change(archive, entry, &infos[entry.function as usize], before.as_deref())? {
                     batch.apply(entry.key, change);
                     taken.push(*entry);
                 }
@@ -183,22 +186,29 @@ impl Folder {
         Ok(theirs.iter().map(|summary| adopt(&summary.info)).collect())
     }
 
-    /// Gives `None` if the stored entry is to stay.
+    /// Gives `None` if the entry stored `before` the import is to stay. With no such view, the change is an insert.
     fn change(
         &self,
         archive: &Archive,
         entry: &Entry,
         function: &Arc<FunctionInfo>,
-        overwrite: bool,
+        before: Option<&View>,
     ) -> Result<Option<Change>, Error> {
-        let (stored, seen) = (!overwrite).then(|| self.get(&function.id, &entry.key)).unzip();
-        let has_lapsed = |dates| function.retention.has_lapsed(dates, self.clock.now());
-        if matches!(stored, Some(Found::Record(ours)) if !has_lapsed(ours.dates) || has_lapsed(entry.dates)) {
-            return Ok(None);
+        let mut seen = None;
+        if let Some(view) = before {
+            let has_lapsed = |dates| function.retention.has_lapsed(dates, self.clock.now());
+            let winner = view.winner(&function.id, &entry.key);
+            if let Ok(Some((layer, ours))) = winner.value
+                && (!has_lapsed(ours.dates) || has_lapsed(entry.dates))
+                && layer.segment.value(&ours).is_ok()
+            {
+                return Ok(None);
+            }
+            seen = Some(Seen { basis: view.head, fence: winner.fence });
         }
         let payload = archive.segment.value(entry).map_err(|cause| archive.failed(cause))?;
         let action = Action::Put(Record { payload, dates: entry.dates, cost: entry.cost as u64 });
-        Ok(Some(Change { function: function.clone(), action, explicit: overwrite, seen }))
+        Ok(Some(Change { function: function.clone(), action, explicit: before.is_none(), seen }))
     }
 }
 
@@ -230,7 +240,7 @@ mod tests {
     #[test]
     fn an_import_in_many_batches_brings_every_entry() {
         let (from, to) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
-        let value = |key: u32| "x".repeat(if key % 100 == 0 { 20_000 } else { key as usize % 50 });
+        let value = |key: u32| "x".repeat(if key.is_multiple_of(100) { 20_000 } else { key as usize % 50 });
         let cacher = DiskCacher::new("id", &from, false).unwrap();
         let table = cacher.named("f").table::<u32, String>();
         (0..3000).for_each(|key| table.insert(&key, value(key)));

@@ -21,13 +21,18 @@ pub(crate) struct Cursor<'a> {
 
 impl<'a> Cursor<'a> {
     pub fn new(segment: &'a Segment) -> io::Result<Self> {
+        Self::near(segment, &Digest([0; 16]))
+    }
+
+    /// Starts at the bucket in which `key` belongs.
+    pub fn near(segment: &'a Segment, key: &Digest) -> io::Result<Self> {
         let (file, footer) = (&segment.pages.file, &segment.footer);
         let mut cursor = Self {
             segment,
             directory: Window::new(file, footer.catalog().start),
             index: Window::new(file, footer.line(0).start),
             values: Window::new(file, footer.index_start),
-            next_bucket: 0,
+            next_bucket: footer.bucket_of(key),
             ahead: Vec::new(),
             lost: Vec::new(),
         };
