@@ -106,6 +106,7 @@ cases! {
     a_touched_dependency_brings_back_no_removed_entry,
     removals_and_clears_reach_no_further_than_they_should,
     a_miss_yields_to_each_explicit_change_made_after_it_began,
+    in_a_large_flush_only_the_changed_keys_yield,
     a_miss_is_stored_after_each_explicit_change_made_before_it,
     a_miss_does_not_yield_to_its_own_scope_or_to_other_keys,
     a_scopes_own_removal_does_not_hide_anothers,
@@ -292,6 +293,16 @@ fn a_miss_yields_to_each_explicit_change_made_after_it_began(site: &Site) {
             assert_eq!((site.stored(key), table.get(&key)), (left, left), "key {key}");
         }
     }
+}
+
+fn in_a_large_flush_only_the_changed_keys_yield(site: &Site) {
+    let cacher = site.open();
+    assert_eq!(sweep(&numbers(&cacher), 0..3000), 3000);
+    numbers(&site.open()).remove(&0);
+    numbers(&site.open()).insert(&1, 7);
+    drop(cacher);
+    assert_eq!((site.stored(0), site.stored(1)), (None, Some(7)));
+    assert_eq!(sweep(&numbers(&site.open()), 2..3000), 0);
 }
 
 fn a_miss_is_stored_after_each_explicit_change_made_before_it(site: &Site) {

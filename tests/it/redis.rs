@@ -61,7 +61,9 @@ fn an_unreachable_server_leaves_calls_working_and_the_password_unshown() {
 #[ignore = "needs redis-server"]
 fn credentials_and_the_database_are_checked_at_open() {
     let server = Server::new();
-    server.run("ACL SETUSER worker on >p@ss/sesame ~dc1:* +@read +@write +@scripting +time +select -@dangerous");
+    server.run(
+        "ACL SETUSER worker on >p@ss/sesame ~dc1:* +@read +@write +@scripting +@transaction +time +select -@dangerous",
+    );
     server.run("CONFIG SET requirepass sesame");
     let at = |credentials: &str, path: &str| {
         Site::new(Some(format!("redis://{credentials}127.0.0.1:{}{path}", server.port)))
@@ -107,6 +109,44 @@ fn a_hit_is_one_get_and_writes_nothing() {
     let stats: String = server.ask("INFO commandstats");
     let commands = stats.lines().filter(|line| line.starts_with("cmdstat_") && !line.contains("resetstat")).count();
     assert_eq!((commands, server.times_run("get")), (1, 101), "{stats}");
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_flush_goes_in_bounded_chunks_with_or_without_transactions() {
+    for settings in [&[][..], &["--rename-command", "MULTI", ""], &["--rename-command", "WATCH", ""]] {
+        let server = Server::with(settings);
+        let site = site(&server);
+        let cacher = site.open();
+        assert_eq!(sweep(&numbers(&cacher), 0..3000), 3000);
+        numbers(&site.open()).remove(&0);
+        cacher.flush().unwrap();
+        assert_eq!(server.times_run("exec") > 1, settings.is_empty());
+        assert!((2..=256).contains(&server.times_run("mset")));
+        assert_eq!((site.stored(0), server.entries().len()), (None, 2999));
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_clear_that_lands_inside_a_transaction_wins() {
+    let server = Server::new();
+    let site = site(&server);
+    let cacher = site.open();
+    assert_eq!(sweep(&numbers(&cacher), 0..100), 100);
+    // The check of the guards is a script, which this holds up. A clear's scripts then queue behind it, so they run
+    // after the check and before the values arrive.
+    let clearer = site.open();
+    server.run("CLIENT PAUSE 60000 WRITE");
+    std::thread::scope(|scope| {
+        scope.spawn(|| cacher.flush().unwrap());
+        until("the flush is held up", || server.info("blocked_clients") == 1);
+        scope.spawn(|| clearer.clear().unwrap());
+        until("the clear is held up", || server.info("blocked_clients") == 2);
+        server.run("CLIENT UNPAUSE");
+    });
+    assert_eq!((server.times_run("exec"), server.entries().len()), (1, 0));
+    assert!(server.times_run("zrangebyscore") > 0, "the script was to judge what the transaction gave up");
 }
 
 #[test]

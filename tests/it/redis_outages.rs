@@ -75,7 +75,7 @@ fn a_removal_holds_against_an_earlier_miss_when_the_server_forgets_it() {
         let site = site(&server);
         let cacher = site.open();
         let table = numbers(&cacher);
-        assert_eq!(sweep(&table, [1, 2]), 2);
+        assert_eq!(sweep(&table, [1, 2].into_iter().chain(100..200)), 102);
         table.insert(&3, 6);
         numbers(&site.open()).remove(&1);
         forget(&mut server);

@@ -5,22 +5,16 @@ use std::time::Duration;
 
 use redis::Value;
 
-use super::Redis;
+use super::call::{self, Call, Item, Step, Terms};
 use super::fault::{Answer, Fault};
-use super::layout::{self, Bucket, HEADER, Imprint};
-use super::request::Request;
-use super::sight::{Hindsight, Position, Sight};
-use crate::clock::Time;
+use super::layout::{self, Bucket, HEADER};
+use super::sight::{Hindsight, Sight};
+use super::{Redis, bulk};
 use crate::digest::Digest;
 use crate::store::{Batch, Change, Record};
 
-/// One script call holds up the server for this many entries and bytes at most, or for one larger value.
-const CALL_ENTRIES: usize = 512;
-const CALL_BYTES: usize = 256 << 10;
 /// A pipeline is sent once it has this many bytes.
 const PIPELINE_BYTES: usize = 256 << 10;
-/// About what an entry takes on the wire, beside its payload.
-const ENTRY_BYTES: usize = 192;
 
 /// Every server takes a value of the first size, and by default one of the second.
 const ALWAYS_FITS: usize = 1_000_000;
@@ -29,38 +23,6 @@ const DEFAULT_LIMIT: usize = 512 << 20;
 /// An entry outlives its writer's `ttl` by this long, for readers with a longer one.
 const GRACE: Duration = Duration::from_secs(30 * 24 * 3600);
 const NEVER: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
-
-/// What is to be done to an entry. Those of one bucket that agree in it share a script call. Removals sort first,
-/// since they make room.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Step {
-    Delete { explicit: bool },
-    Use,
-    Put { is_large: bool, explicit: bool, terms: Terms, expiry: Option<u64> },
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Terms {
-    Always,
-    /// Unless another scope has logged a change to it since.
-    Since(Position),
-    /// Only in place of this record.
-    Replacing(Imprint),
-}
-
-struct Item<'a> {
-    step: Step,
-    key: Digest,
-    function: &'a Digest,
-    record: Option<&'a Record>,
-    used: Time,
-}
-
-impl Item<'_> {
-    fn bytes(&self) -> usize {
-        ENTRY_BYTES + self.record.map_or(0, |record| record.payload.len())
-    }
-}
 
 pub(super) struct Flush<'a> {
     store: &'a Redis,
@@ -171,9 +133,10 @@ impl<'a> Flush<'a> {
     }
 
     fn send(&mut self, buckets: &[Vec<Item<'_>>]) {
-        let mut calls: Vec<_> =
-            buckets.iter().flat_map(|items| items.chunk_by(|a, b| a.step == b.step)).flat_map(calls).collect();
-        // Large values go last: if the server hangs up on one, the others are in.
+        let calls =
+            buckets.iter().flat_map(|items| items.chunk_by(|a, b| a.step == b.step)).flat_map(call::split).collect();
+        let mut calls = bulk::write(self.store, calls);
+        // Removals go first, as they make room. Large values go last: if the server hangs up on one, the others are in.
         calls.sort_by_key(|call| match call[0].step {
             Step::Delete { .. } => 0,
             Step::Put { is_large: true, .. } => 2,
@@ -181,7 +144,7 @@ impl<'a> Flush<'a> {
         });
         let (mut first, mut requests, mut bytes) = (0, Vec::new(), 0);
         for (place, call) in calls.iter().enumerate() {
-            let request = self.request(call);
+            let request = call::request(self.store, call);
             bytes += request.bytes.len();
             requests.push(request);
             if bytes >= PIPELINE_BYTES || calls.get(place + 1).is_none_or(|next| next[0].bytes() > ALWAYS_FITS) {
@@ -193,36 +156,7 @@ impl<'a> Flush<'a> {
         }
     }
 
-    fn request(&self, call: &[Item<'_>]) -> Request {
-        let (names, author) = (&self.store.names, self.store.author.to_vec());
-        let (flag, number) = (|is: bool| vec![b'0' + u8::from(is)], |number: u64| number.to_string().into_bytes());
-        let (arguments, values) = match call[0].step {
-            Step::Delete { explicit } => (vec![b"delete".into(), author, flag(explicit)], 0),
-            Step::Use => (vec![b"use".into()], call.len()),
-            Step::Put { explicit, terms, expiry, .. } => {
-                let (born, basis) = match terms {
-                    Terms::Always => Default::default(),
-                    Terms::Since(Position { born, stamp }) => (number(born), number(stamp)),
-                    Terms::Replacing(imprint) => (Vec::new(), imprint.into()),
-                };
-                let expiry = expiry.map(number).unwrap_or_default();
-                (vec![b"put".into(), author, flag(explicit), expiry, born, basis], call.len())
-            }
-        };
-        let (bucket, bytes) = (layout::bucket(&call[0].key), call.iter().map(Item::bytes).sum::<usize>() + ENTRY_BYTES);
-        let mut request = Request::begin_step(names.slot(bucket), 1 + call.len(), arguments.len() + values, bytes);
-        let entries: Vec<_> = call.iter().map(|item| names.entry(item.function, &item.key)).collect();
-        [names.guard(bucket)].iter().chain(&entries).chain(&arguments).for_each(|word| request.push(word));
-        for (item, name) in call.iter().zip(&entries).take(values) {
-            match item.record {
-                Some(record) => request.push_parts(&layout::header(name, record, item.used), &record.payload),
-                None => request.push(&layout::last_use(item.used)),
-            }
-        }
-        request
-    }
-
-    fn note(&mut self, call: &[Item<'_>], answer: Answer) {
+    fn note(&mut self, call: Call<'_>, answer: Answer) {
         match answer {
             Ok(Value::Int(_)) => {
                 self.has_doubted = true;
@@ -236,18 +170,4 @@ impl<'a> Flush<'a> {
             Err(fault) => _ = self.fault.get_or_insert(fault),
         }
     }
-}
-
-/// Splits items that agree in their step into script calls.
-fn calls<'a, 'b>(mut items: &'a [Item<'b>]) -> impl Iterator<Item = &'a [Item<'b>]> {
-    std::iter::from_fn(move || {
-        let most =
-            if let Step::Put { terms: Terms::Replacing(_), .. } = items.first()?.step { 1 } else { CALL_ENTRIES };
-        let mut bytes = 0;
-        let fitting = items.iter().take(most).take_while(|item| {
-            bytes += item.bytes();
-            bytes <= CALL_BYTES
-        });
-        items.split_off(..fitting.count().max(1))
-    })
 }

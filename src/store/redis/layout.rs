@@ -49,10 +49,18 @@ impl Names {
     }
 
     pub fn entry(&self, function: &Digest, key: &Digest) -> Vec<u8> {
-        let mut name = self.name(bucket(key), &function_name(function));
+        let mut name = Vec::with_capacity(self.prefix.len() + 64);
+        self.write_entry(function, key, &mut name);
+        name
+    }
+
+    /// The same, in place of what `name` holds.
+    pub fn write_entry(&self, function: &Digest, key: &Digest, name: &mut Vec<u8>) {
+        name.clear();
+        self.write_start(bucket(key), name);
+        name.extend_from_slice(&function_name(function));
         name.push(b':');
         name.extend_from_slice(key.0.map(hex).as_flattened());
-        name
     }
 
     pub fn guard(&self, bucket: Bucket) -> Vec<u8> {
@@ -75,10 +83,15 @@ impl Names {
 
     fn name(&self, bucket: Bucket, rest: &[u8]) -> Vec<u8> {
         let mut name = Vec::with_capacity(self.prefix.len() + 64);
-        for part in [self.prefix.as_bytes(), b"{", &self.tags[usize::from(bucket)].0, b"}:", rest] {
-            name.extend_from_slice(part);
-        }
+        self.write_start(bucket, &mut name);
+        name.extend_from_slice(rest);
         name
+    }
+
+    fn write_start(&self, bucket: Bucket, name: &mut Vec<u8>) {
+        let [a, b, c, d] = self.tags[usize::from(bucket)].0;
+        name.extend_from_slice(self.prefix.as_bytes());
+        name.extend_from_slice(&[b'{', a, b, c, d, b'}', b':']);
     }
 
     /// Matches the entries of `function`, or of all functions.

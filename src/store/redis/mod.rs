@@ -4,6 +4,8 @@
 //! result is stored only if that same log shows none since.
 
 mod address;
+mod bulk;
+mod call;
 mod fault;
 mod flush;
 mod layout;

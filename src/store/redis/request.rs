@@ -35,7 +35,8 @@ impl Request {
         request
     }
 
-    fn begin(slot: u16, words: usize, bytes: usize) -> Self {
+    /// A command whose words, about `bytes` in all, are still to be pushed.
+    pub fn begin(slot: u16, words: usize, bytes: usize) -> Self {
         let mut request = Self { slot, bytes: Vec::with_capacity(bytes + 12 * (words + 1)) };
         request.push_length(b'*', words);
         request

@@ -1,4 +1,4 @@
--- The steps that must be atomic. ARGV[1] names one. All keys of a call are in one slot.
+-- The steps that must be atomic. ARGV[1] names one. On a cluster, all keys of a call are in one slot.
 --
 -- A guard is a sorted set that logs the explicit changes to one bucket. A marker is its author's 8 bytes and then what
 -- changed (a key, a function, or nothing for the whole id), scored with a stamp that only grows. The member 'born'
@@ -104,6 +104,15 @@ if step == 'put' then
     mark(author, entry_keys())
   end
   return is_gone and -1 or yielded
+
+-- KEYS: guards, on a single server. ARGV: for each, its birth's score and the start of a range of stamps.
+-- Returns whether all are the same logs still, with nothing in those ranges.
+elseif step == 'quiet' then
+  for i, key in ipairs(KEYS) do
+    local born, since = ARGV[2 * i], ARGV[2 * i + 1]
+    if redis.call('ZCOUNT', key, born, born) == 0 or redis.call('ZCOUNT', key, since, '+inf') > 0 then return 0 end
+  end
+  return 1
 
 -- KEYS: guard, and an entry or none. Returns the guard's birth and last stamp, the time, and the entry.
 elseif step == 'watch' then

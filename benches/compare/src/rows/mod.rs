@@ -8,6 +8,8 @@ mod eviction;
 mod hot;
 pub mod large;
 pub mod maintenance;
+#[cfg(feature = "redis")]
+mod redis;
 pub mod spill;
 
 use crate::Result;
@@ -40,4 +42,6 @@ pub const ROWS: &[Row] = &[
     Row { name: "eviction", about: "max_size against plain LRU on a seeded trace (one run)", run: eviction::run },
     Row { name: "list", about: "list a cache of 1,000,000 entries", run: maintenance::list },
     Row { name: "verify", about: "check every checksum, beside reading the files", run: maintenance::verify },
+    #[cfg(feature = "redis")]
+    Row { name: "redis", about: "hits and flushes on a Redis server on loopback", run: redis::run },
 ];
