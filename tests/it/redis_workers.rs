@@ -1,6 +1,5 @@
 //! Several processes on one Redis: leases, and what differs from one process or build to the next.
 
-use std::io::Write;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
@@ -15,7 +14,7 @@ const URL: &str = "WORKER_REDIS_URL";
 /// A command that runs the current test again, as a worker.
 fn worker_from(program: &std::path::Path, url: &str) -> Command {
     let mut command = Command::new(program);
-    command.args(["--ignored", "--exact", std::thread::current().name().unwrap()]).env(URL, url);
+    command.args(["--ignored", "--nocapture", "--exact", std::thread::current().name().unwrap()]).env(URL, url);
     command.stdin(Stdio::piped()).stdout(Stdio::piped());
     command
 }
@@ -38,7 +37,7 @@ fn wait_for_stdin_to_close() {
 }
 
 fn report(computed: usize) {
-    writeln!(std::io::stdout(), "<computed>{computed}<computed>").unwrap();
+    println!("<computed>{computed}<computed>");
 }
 
 /// Waits for a worker, and returns how many results it computed.
