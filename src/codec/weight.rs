@@ -3,6 +3,7 @@
 use serde::Serialize;
 
 use super::error::{Unencodable, contain};
+use super::limits::MAX_SIZE;
 use super::token::{Sink, Tag};
 use super::walk::{Unordered, Walk};
 
@@ -36,9 +37,10 @@ impl Sink for Scales {
         self.add(bytes.len());
     }
 
+    /// A weight may far exceed an encoding, so only a part that is too large by itself ends the pass.
     #[inline]
-    fn is_full(&self, _more: usize) -> bool {
-        false
+    fn is_full(&self, more: usize) -> bool {
+        more as u64 >= MAX_SIZE
     }
 
     #[inline]

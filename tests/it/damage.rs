@@ -1,5 +1,6 @@
 //! Files that are flipped, cut short, lost, forged or from the future.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 
@@ -30,8 +31,8 @@ fn small_cache() -> (Cache, State) {
     (cache, truth)
 }
 
-/// The cache gives nothing but the truth, before and after a compaction, and then heals.
-fn assert_misses_and_heals(cache: &Cache, cacher: DiskCacher, truth: &State, case: &str) {
+/// The cache gives nothing but the truth, before and after a compaction. Returns what is left.
+fn assert_at_worst_misses(cache: &Cache, cacher: DiskCacher, truth: &State, case: &str) -> State {
     let assert_true = |cacher: &DiskCacher| {
         let found = state(cacher);
         assert!(found.iter().all(|(key, value)| truth.get(key) == Some(value)), "{case}: {found:?}");
@@ -40,22 +41,26 @@ fn assert_misses_and_heals(cache: &Cache, cacher: DiskCacher, truth: &State, cas
     assert_true(&cacher);
     save(&cacher, 100, "unrelated");
     assert_eq!(cache.segments().len(), 1, "{case}");
-
     let cacher = cache.open();
     let left = assert_true(&cacher);
+    assert_eq!(cacher.stats().errors, 0, "{case}");
+    left
+}
+
+fn assert_heals(cache: &Cache, left: &State, truth: &State, case: &str) {
+    let cacher = cache.open();
     for (key, value) in truth {
         assert_eq!(ask(&cacher, key.1, value), (value.clone(), !left.contains_key(key)), "{case}");
     }
     cacher.flush().unwrap();
-    let cacher = cache.open();
-    assert_eq!((&state(&cacher), cacher.stats().errors), (truth, 0), "{case}");
+    assert_eq!(&state(&cache.open()), truth, "{case}");
 }
 
 /// Applies `damage` at each place in each file that is ever read.
 fn damage_everywhere(while_open: bool, damage: impl Fn(&mut Vec<u8>, usize)) {
     let (cache, truth) = small_cache();
     let folder = home(&cache);
-    let files = snapshot(&folder);
+    let (files, mut outcomes) = (snapshot(&folder), BTreeSet::new());
     for path in cache.segments().into_iter().chain([folder.join("head")]) {
         let intact = &files[Path::new(path.file_name().unwrap())];
         for place in 0..intact.len() {
@@ -65,7 +70,12 @@ fn damage_everywhere(while_open: bool, damage: impl Fn(&mut Vec<u8>, usize)) {
             damage(&mut bytes, place);
             fs::write(&path, bytes).unwrap();
             let cacher = cacher.unwrap_or_else(|| cache.open());
-            assert_misses_and_heals(&cache, cacher, &truth, &format!("{path:?} at {place}"));
+            let case = format!("{path:?} at {place}");
+            let left = assert_at_worst_misses(&cache, cacher, &truth, &case);
+            // Compaction has left one sound segment, so only its contents can matter to healing.
+            if outcomes.insert(left.clone()) {
+                assert_heals(&cache, &left, &truth, &case);
+            }
         }
     }
 }
@@ -100,7 +110,8 @@ fn a_missing_or_zeroed_segment_hides_older_ones_and_no_newer_one() {
             let cacher = cache.open();
             assert_eq!(state(&cacher).into_values().collect::<Vec<_>>(), left);
             assert_eq!(cache.times_logged("may have replaced will miss"), 1);
-            assert_misses_and_heals(&cache, cacher, &truth, &format!("segment {place}"));
+            let case = format!("segment {place}");
+            assert_heals(&cache, &assert_at_worst_misses(&cache, cacher, &truth, &case), &truth, &case);
         }
     }
 }

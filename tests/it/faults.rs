@@ -327,13 +327,14 @@ fn work_inside_a_call_that_is_not_saved_counts_toward_the_checkpoint_of_the_call
     assert_eq!(ask(&cache.open(), 0, "again"), cached("slow"));
 }
 
-/// As many mebibytes of text as it says, all from one buffer.
+/// Claims to be this many floats, and fails the test if they are gone through.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-struct Mebibytes(usize);
+struct Floats(usize);
 
-impl Serialize for Mebibytes {
+impl Serialize for Floats {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_seq(std::iter::repeat_n("x".repeat(1 << 20).as_str(), self.0))
+        let floats = (0..self.0).map(|place| if place < 1000 { &0.5f64 } else { panic!("the size was not believed") });
+        serializer.collect_seq(floats)
     }
 }
 
@@ -341,9 +342,9 @@ impl Serialize for Mebibytes {
 fn a_value_of_4_gib_is_returned_uncached_with_a_warning_that_names_the_limit() {
     let (cache, calls) = (Cache::new(), Calls::new());
     let cacher = cache.open();
-    let table = cacher.named("huge").table::<(), Mebibytes>();
+    let table = cacher.named("huge").table::<(), Floats>();
     for _ in 0..2 {
-        assert_eq!((table.get_or_compute(&(), || calls.count(Mebibytes(4096))), calls.take()), (Mebibytes(4096), 1));
+        assert_eq!((table.get_or_compute(&(), || calls.count(Floats(1 << 29))), calls.take()), (Floats(1 << 29), 1));
     }
     cacher.flush().unwrap();
     assert_eq!((cache.times_logged("limit of 4 GiB"), cache.files().len()), (1, 0));

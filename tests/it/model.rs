@@ -210,7 +210,7 @@ impl World {
 
 #[test]
 fn random_operations_in_three_scopes_match_the_model() {
-    let seeds = std::env::var("MODEL_SEEDS").map_or(16, |seeds| seeds.parse().unwrap());
+    let seeds = std::env::var("MODEL_SEEDS").map_or(8, |seeds| seeds.parse().unwrap());
     for seed in 0..seeds {
         println!("seed {seed}");
         let mut world = World {

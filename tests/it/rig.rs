@@ -59,11 +59,11 @@ pub fn stored(cache: &Cache, key: u32) -> Option<String> {
 pub type State = BTreeMap<(&'static str, u32), String>;
 
 pub fn state(cacher: &DiskCacher) -> State {
-    let entries = |name| {
+    let entries = |(name, keys)| {
         let table = table(cacher, name);
-        (0..8).filter_map(move |key| Some(((name, key), table.get(&key)?)))
+        (0..keys).filter_map(move |key| Some(((name, key), table.get(&key)?)))
     };
-    ["words", "other"].into_iter().flat_map(entries).collect()
+    [("words", 8), ("other", 3)].into_iter().flat_map(entries).collect()
 }
 
 /// The id's own folder.
