@@ -102,7 +102,11 @@ impl Scope {
         }
         // In this order, since a flush moves changes from the first to the second.
         let unsaved = self.pending.get(function, key);
-        let (stored, seen) = if watches { store.watch(function, key) } else { store.get(function, key) };
+        let (stored, seen) = match unsaved.record {
+            _ if watches => store.watch(function, key),
+            Some(None) => (Found::Nothing, store.see_removed(function, key)),
+            _ => store.get(function, key),
+        };
         let is_stored = unsaved.record.is_none();
         let mut found = unsaved.record.map_or(stored, |record| record.map_or(Found::Nothing, Found::Record));
         if let Found::Record(record) = &mut found {

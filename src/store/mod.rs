@@ -32,6 +32,11 @@ pub(crate) trait Store: Send + Sync {
         self.get(function, key)
     }
 
+    /// What a miss sees of a key whose removal is pending. Its result is not to yield to that removal.
+    fn see_removed(&self, function: &Digest, key: &Digest) -> Seen {
+        self.get(function, key).1
+    }
+
     /// Looks for others' writes, at a bounded rate. Returns whether `get` may now answer differently.
     fn catch_up(&self) -> bool;
 

@@ -278,7 +278,7 @@ fn a_listing_that_misses_any_files_is_taken_again_with_or_without_a_head_file() 
         if !has_head {
             fs::remove_file(home(&cache).join("head")).unwrap();
         }
-        let cacher = with_a_torn_listing(&cache, 1, (0..3).filter(|place| missed >> place & 1 == 1).collect());
+        let cacher = with_a_torn_listing(&cache, 1, (0..3).filter(|place| (missed >> place) & 1 == 1).collect());
         assert_eq!([0, 1, 2].map(|key| ask(&cacher, key, "again")), ["0", "1", "2"].map(cached));
         assert_eq!(cacher.stats().errors, 0);
     }

@@ -197,6 +197,8 @@ impl World {
             90..92 => self.overwrite(key, fresh),
             92..94 => {
                 compact(&self.cache);
+                self.flushes += 1;
+                self.changed.insert(("filler", 0), self.flushes);
                 assert_eq!(state(&self.cache.open()), self.stored);
             }
             94..96 => self.evict(self.builder().max_entries(1)),

@@ -107,6 +107,27 @@ fn a_removal_that_was_flushed_during_a_miss_is_not_made_again_over_a_later_inser
 }
 
 #[test]
+fn a_miss_that_outlasts_the_flush_of_its_own_removal_yields_only_to_others_changes_of_its_key() {
+    let removals: [fn(&DiskCacher); 2] = [|cacher| words(cacher).remove(&0), |cacher| words(cacher).clear()];
+    for remove in removals {
+        for (their_key, is_before) in [(0, true), (0, false), (1, true), (1, false)] {
+            let cache = Cache::quick();
+            let cacher = cache.open();
+            let remove_elsewhere = |is_now: bool| is_now.then(|| words(&cache.open()).remove(&their_key));
+            remove(&cacher);
+            words(&cacher).get_or_compute(&0, || {
+                remove_elsewhere(is_before);
+                cacher.flush().unwrap();
+                remove_elsewhere(!is_before);
+                "new".into()
+            });
+            drop(cacher);
+            assert_eq!(ask(&cache.open(), 0, "again"), if their_key == 0 { computed("again") } else { cached("new") });
+        }
+    }
+}
+
+#[test]
 fn touching_the_dependency_of_an_unsaved_result_does_not_let_it_beat_a_removal() {
     let cache = Cache::new();
     let (input, value) = (cache.folder().join("input"), "x".repeat(30_000));

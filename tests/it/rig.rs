@@ -59,7 +59,7 @@ pub fn stored(cache: &Cache, key: u32) -> Option<String> {
 pub type State = BTreeMap<(&'static str, u32), String>;
 
 pub fn state(cacher: &DiskCacher) -> State {
-    let entries = |(name, keys)| {
+    let entries = |(name, keys): (&'static str, u32)| {
         let table = table(cacher, name);
         (0..keys).filter_map(move |key| Some(((name, key), table.get(&key)?)))
     };

@@ -53,7 +53,7 @@ impl Lane {
     }
 
     fn rng(&self, operation: u64) -> Rng {
-        Rng::with_seed(self.seed << 48 ^ (self.number as u64) << 40 ^ operation)
+        Rng::with_seed((self.seed << 48) ^ ((self.number as u64) << 40) ^ operation)
     }
 
     fn advance(&mut self) -> Operation {
@@ -145,7 +145,13 @@ fn recover(lane: &mut Lane, cache: &Cache) -> bool {
     let found: Vec<_> = (0..KEYS).map(|key| table.get(&key)).collect();
     assert_eq!(cacher.stats().errors, 0, "{:?}", cache.log().last());
     while lane.done < flushed || (0..KEYS).any(|key| found[key] != lane.value(key)) {
-        assert!(lane.done < begun, "lane {} is in no state from {flushed} to {begun}", lane.number);
+        assert!(
+            lane.done < begun,
+            "lane {} is in no state from {flushed} to {begun}: it has {:?}, and the last is {:?}",
+            lane.number,
+            found.iter().map(|value| value.as_ref()?.split(';').next()).collect::<Vec<_>>(),
+            lane.makers
+        );
         lane.advance();
     }
     lane.write_journal(&File::create(lane.journal(cache.folder())).unwrap(), lane.done);

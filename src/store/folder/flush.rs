@@ -2,12 +2,15 @@
 
 use std::io;
 
+use parking_lot::Mutex;
+
 use super::Folder;
 use super::disk::Draft;
 use super::names::SegmentName;
 use super::publish::Publication;
 use super::segment::{Entry, Kind, Mark, OWN_FENCE, Writer};
 use super::view::View;
+use super::vouch::Vouchers;
 use crate::digest::Digest;
 use crate::store::{Batch, Change, Dates};
 
@@ -29,7 +32,10 @@ impl Folder {
         changes.extend(batch.uses.keys().filter(|key| !batch.changes.contains_key(key)).map(|key| (*key, None)));
         changes.sort_unstable_by_key(|(key, _)| u128::from_be_bytes(key.0));
         let judge = |view: &View| -> Vec<Fate> {
-            changes.iter().map(|(key, change)| change.map_or(Fate::Skip, |change| fate(view, key, change))).collect()
+            changes
+                .iter()
+                .map(|(key, change)| change.map_or(Fate::Skip, |change| fate(view, &self.vouchers, key, change)))
+                .collect()
         };
 
         // The slow part needs no lock. It is done again only if an explicit change to one of our keys slips in.
@@ -53,6 +59,7 @@ impl Folder {
                 Publication::NameTaken(beaten) => draft = beaten,
                 Publication::NumberTaken => draft = self.write_draft(batch, &changes, &fates)?,
                 Publication::Done => {
+                    self.vouchers.lock().extend(batch, &view);
                     let results =
                         changes.iter().zip(fates).filter(|((_, change), _)| change.and_then(Change::record).is_some());
                     return Ok(results
@@ -107,9 +114,11 @@ impl Folder {
 /// An explicit change is fenced with the number of its flush, and later records of the key carry that fence on.
 /// So a miss can tell, from the newest record alone, whether there has been one since it began.
 #[inline]
-fn fate(view: &View, key: &Digest, change: &Change) -> Fate {
+fn fate(view: &View, vouchers: &Mutex<Vouchers>, key: &Digest, change: &Change) -> Fate {
     let winner = || view.winner(&change.function.id, key);
-    let yields = change.seen.is_some_and(|seen| view.foreign_fence > seen.basis && winner().fence > seen.basis);
+    let has_changed = |basis| view.has_changed(&change.function.id, key, basis);
+    let yields =
+        change.seen.is_some_and(|seen| has_changed(seen.basis) && has_changed(vouchers.lock().basis(key, seen.basis)));
     match (change.record(), change.explicit) {
         (Some(_), true) if !yields => Fate::Put { fence: OWN_FENCE },
         (_, true) => Fate::Delete { fence: OWN_FENCE },

@@ -15,6 +15,7 @@ mod publish;
 mod segment;
 mod verify;
 mod view;
+mod vouch;
 
 use std::io;
 use std::sync::Arc;
@@ -34,6 +35,7 @@ pub(crate) use names::folder_name;
 use parking_lot::{Mutex, RwLock};
 pub(crate) use segment::PageBudget;
 use view::View;
+use vouch::Vouchers;
 
 use super::{Batch, Dates, Found, Lease, Limits, Record, Seen, Store};
 use crate::clock::Clock;
@@ -53,6 +55,7 @@ pub(crate) struct Folder {
     turning: Mutex<()>,
     /// When the looks taken so far will have been paid off.
     looks_paid: Mutex<Instant>,
+    vouchers: Mutex<Vouchers>,
     pages: Arc<PageBudget>,
     clock: Clock,
     reporter: Arc<Reporter>,
@@ -72,8 +75,17 @@ impl Folder {
             return Err(Error::at("keep a cache in", file, cause));
         }
         let (view, turning, looks_paid) = (RwLock::default(), Mutex::new(()), Mutex::new(Instant::now()));
-        let folder =
-            Self { id: id.to_owned(), disk: Arc::new(disk), view, turning, looks_paid, pages, clock, reporter };
+        let folder = Self {
+            id: id.to_owned(),
+            disk: Arc::new(disk),
+            view,
+            turning,
+            looks_paid,
+            vouchers: Mutex::default(),
+            pages,
+            clock,
+            reporter,
+        };
         // A folder that can't be listed has been reported, and gives misses.
         let _ = folder.refresh();
         Ok(folder)
@@ -149,6 +161,14 @@ impl Store for Folder {
                 (Found::Damaged, seen)
             }
         }
+    }
+
+    fn see_removed(&self, function: &Digest, key: &Digest) -> Seen {
+        // Locked first, so that a flush either shows in the view or finds the voucher.
+        let (mut vouchers, view) = (self.vouchers.lock(), self.view());
+        let seen = Seen { basis: view.head, fence: view.winner(function, key).fence };
+        vouchers.open(*function, *key, seen);
+        seen
     }
 
     fn catch_up(&self) -> bool {

@@ -151,6 +151,12 @@ impl View {
         self.layers.iter().map(|layer| layer.segment.size()).sum()
     }
 
+    /// Whether another scope may have changed `key` explicitly since the flush `basis`.
+    #[inline]
+    pub(super) fn has_changed(&self, function: &Digest, key: &Digest, basis: u64) -> bool {
+        self.foreign_fence > basis && self.winner(function, key).fence > basis
+    }
+
     #[inline]
     pub(super) fn winner(&self, function: &Digest, key: &Digest) -> Winner<'_> {
         let mut used = Time(0);
