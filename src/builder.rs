@@ -195,7 +195,7 @@ impl Builder {
         }
         environment::apply_switches(&mut self.options)?;
         let reporter = Arc::new(Reporter::new(&self.id, self.options.verbose));
-        let pages = Arc::new(PageBudget::new(self.options.memory_limit / 2));
+        let pages = Arc::new(PageBudget::new(self.options.memory_limit / 4 * 3));
         let (store, path) = if self.in_memory || self.options.disable {
             (None, None)
         } else if let Some(remote) = self.remote(&reporter)? {

@@ -38,6 +38,16 @@ impl Clock {
         Time(SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_nanos() as u64))
     }
 
+    /// A quicker test than [`Time::is_expired`], which says nothing in the first and last moments of an entry's life.
+    #[inline]
+    pub fn is_surely_fresh(&self, written: Time, ttl: Duration) -> bool {
+        #[cfg(feature = "testing")]
+        if self.fake.is_some() {
+            return false;
+        }
+        coarse_now().is_some_and(|now| written <= now && u128::from(now.0 - written.0 + COARSE_LAG) < ttl.as_nanos())
+    }
+
     #[inline]
     pub fn steady(&self) -> Instant {
         #[cfg(feature = "testing")]
@@ -46,4 +56,19 @@ impl Clock {
         }
         Instant::now()
     }
+}
+
+/// The coarse clock is behind by up to one tick of the kernel, which is 10 ms at most. This is ten of those.
+const COARSE_LAG: u64 = 100_000_000;
+
+#[cfg(target_os = "linux")]
+#[inline]
+fn coarse_now() -> Option<Time> {
+    let now = rustix::time::clock_gettime(rustix::time::ClockId::RealtimeCoarse);
+    Some(Time(u64::try_from(now.tv_sec).ok()? * 1_000_000_000 + now.tv_nsec as u64))
+}
+
+#[cfg(not(target_os = "linux"))]
+fn coarse_now() -> Option<Time> {
+    None
 }

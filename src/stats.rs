@@ -45,7 +45,7 @@ impl fmt::Display for Stats {
     }
 }
 
-const STRIPES: usize = 8;
+const STRIPES: usize = 16;
 
 /// The live counts. Hits are spread over cache lines by thread, so that threads that hit don't slow each other.
 #[derive(Default)]
@@ -61,7 +61,15 @@ pub(crate) struct Counters {
 #[derive(Default)]
 #[repr(align(64))]
 struct Stripe {
-    hits: Counter,
+    /// The first thread to use the stripe. It alone writes `own`, so it needs no atomic addition.
+    owner: AtomicUsize,
+    own: Hits,
+    others: Hits,
+}
+
+#[derive(Default)]
+struct Hits {
+    count: Counter,
     micros_saved: Counter,
 }
 
@@ -74,6 +82,12 @@ impl Counter {
         self.0.fetch_add(amount, Relaxed);
     }
 
+    #[inline]
+    fn add_alone(&self, amount: u64) {
+        self.0.store(self.get().wrapping_add(amount), Relaxed);
+    }
+
+    #[inline]
     pub fn get(&self) -> u64 {
         self.0.load(Relaxed)
     }
@@ -82,15 +96,22 @@ impl Counter {
 impl Counters {
     #[inline]
     pub fn hit(&self, micros_saved: u64) {
-        let stripe = &self.stripes[thread_number() % STRIPES];
-        stripe.hits.add(1);
-        stripe.micros_saved.add(micros_saved);
+        let thread = thread_number();
+        let stripe = &self.stripes[thread % STRIPES];
+        let owner = stripe.owner.load(Relaxed);
+        if owner == thread || (owner == 0 && stripe.owner.compare_exchange(0, thread, Relaxed, Relaxed).is_ok()) {
+            stripe.own.count.add_alone(1);
+            stripe.own.micros_saved.add_alone(micros_saved);
+        } else {
+            stripe.others.count.add(1);
+            stripe.others.micros_saved.add(micros_saved);
+        }
     }
 
     pub fn add_to(&self, stats: &mut Stats) {
-        for stripe in &self.stripes {
-            stats.hits += stripe.hits.get();
-            stats.time_saved = stats.time_saved.saturating_add(Duration::from_micros(stripe.micros_saved.get()));
+        for hits in self.stripes.iter().flat_map(|stripe| [&stripe.own, &stripe.others]) {
+            stats.hits += hits.count.get();
+            stats.time_saved = stats.time_saved.saturating_add(Duration::from_micros(hits.micros_saved.get()));
         }
         stats.misses += self.misses.get();
         stats.disk_hits += self.disk_hits.get();

@@ -53,12 +53,12 @@ impl Scope {
     }
 
     fn must_spill(&self) -> bool {
-        self.is_over_limit() && self.pending.bytes() > self.options.memory_limit / 4
+        self.is_over_limit() && self.pending.bytes() > self.options.memory_limit / 8
     }
 
     fn shrink(&self) {
         if self.is_over_limit() {
-            let target = self.options.memory_limit / 4 * 3;
+            let target = self.options.memory_limit / 8 * 7;
             self.functions.shrink(target.saturating_sub(self.pending.bytes() + self.pages.used()));
         }
     }

@@ -20,6 +20,8 @@ use crate::store::{Limits, Retention};
 /// What all handles to one function share.
 pub(crate) struct Function<V> {
     pub memory: Memory<V>,
+    /// How many small results have been copied into memory on their first use.
+    pub eager_copies: AtomicUsize,
     pub counters: Counters,
     pub flights: Flights,
     pub codec: Codec<V>,
@@ -34,6 +36,7 @@ impl<V> Function<V> {
     fn new(meter: &Arc<AtomicUsize>, is_listed: bool) -> Self {
         Self {
             memory: Memory::new(meter.clone()),
+            eager_copies: AtomicUsize::new(0),
             counters: Counters::default(),
             flights: Flights::default(),
             codec: Codec::default(),

@@ -87,6 +87,12 @@ impl Scope {
         self.writable_store().is_some()
     }
 
+    /// See [`Store::is_quick`].
+    #[inline]
+    pub fn has_quick_store(&self) -> bool {
+        self.store.as_ref().is_some_and(|store| store.is_quick())
+    }
+
     /// See [`Store::needs_watch`].
     #[inline]
     pub fn needs_watch(&self) -> bool {
@@ -111,6 +117,7 @@ impl Scope {
         let mut found = unsaved.record.map_or(stored, |record| record.map_or(Found::Nothing, Found::Record));
         if let Found::Record(record) = &mut found {
             record.dates.used = record.dates.used.max(unsaved.used);
+            record.is_repeat |= !is_stored;
         }
         Fetched { found, is_stored, explicit: false, seen: Some(seen) }
     }

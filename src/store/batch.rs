@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::dense::DenseMap;
 use super::{FunctionInfo, Record, Seen};
 use crate::clock::Time;
 use crate::digest::{Digest, DigestMap, DigestSet};
@@ -15,7 +16,7 @@ pub(crate) struct Batch {
     pub clears_all: bool,
     /// The functions to clear.
     pub clears: DigestSet,
-    pub changes: DigestMap<Change>,
+    pub changes: DenseMap<Change>,
     /// When each key was last hit, where a limit needs to know.
     pub uses: DigestMap<Use>,
     payload_bytes: usize,
@@ -77,14 +78,10 @@ impl Batch {
     pub fn apply(&mut self, key: Digest, mut change: Change) {
         self.payload_bytes += change.payload_bytes();
         change.explicit |= change.seen.is_some() && self.hides(&change.function.id);
-        match self.changes.entry(key) {
-            std::collections::hash_map::Entry::Occupied(mut old) => {
-                self.payload_bytes -= old.get().payload_bytes();
-                change.explicit |= old.get().explicit;
-                old.insert(change);
-            }
-            std::collections::hash_map::Entry::Vacant(free) => drop(free.insert(change)),
-        }
+        self.changes.upsert(key, change, |old, new| {
+            self.payload_bytes -= old.payload_bytes();
+            *old = Change { explicit: new.explicit || old.explicit, ..new };
+        });
     }
 
     pub fn note_use(&mut self, key: Digest, function: &Arc<FunctionInfo>, time: Time) {
@@ -101,7 +98,7 @@ impl Batch {
     }
 
     pub fn clear_function(&mut self, function: Digest) {
-        self.changes.retain(|_, change| change.function.id != function);
+        self.changes.retain(|change| change.function.id != function);
         self.uses.retain(|_, used| used.function.id != function);
         self.payload_bytes = self.changes.values().map(Change::payload_bytes).sum();
         self.clears.insert(function);
@@ -117,7 +114,7 @@ impl Batch {
             self.clear_all();
         }
         later.clears.into_iter().for_each(|function| self.clear_function(function));
-        later.changes.into_iter().for_each(|(key, change)| self.apply(key, change));
+        later.changes.into_entries().into_iter().for_each(|(key, change)| self.apply(key, change));
         self.uses.extend(later.uses);
     }
 }

@@ -1,6 +1,7 @@
 //! Where results outlive the process. A store sees only digests and bytes.
 
 mod batch;
+mod dense;
 pub(crate) mod folder;
 mod limits;
 #[cfg(feature = "redis")]
@@ -35,6 +36,11 @@ pub(crate) trait Store: Send + Sync {
     /// What a miss sees of a key whose removal is pending. Its result is not to yield to that removal.
     fn see_removed(&self, function: &Digest, key: &Digest) -> Seen {
         self.get(function, key).1
+    }
+
+    /// Whether getting a small record again costs about as little as keeping a decoded copy of it.
+    fn is_quick(&self) -> bool {
+        false
     }
 
     /// Looks for others' writes, at a bounded rate. Returns whether `get` may now answer differently.
@@ -78,6 +84,8 @@ pub(crate) struct Record {
     pub dates: Dates,
     /// How many microseconds it took to compute.
     pub cost: u64,
+    /// A [quick](Store::is_quick) store has given it out just before.
+    pub is_repeat: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]

@@ -174,13 +174,17 @@ impl<V: Value> Memo<V> {
         if intent != Intent::Peek {
             let now = self.time_of_use();
             let dates = Dates { used: now.unwrap_or(record.dates.used), ..record.dates };
-            if !is_unverified && let Some(weight) = codec::weight(&value).ok().filter(|&weight| self.fits(weight, true))
+            let is_eager = self.copies_at_once(&record.payload);
+            if !is_unverified
+                && (is_eager || record.is_repeat)
+                && let Some(weight) = codec::weight(&value).ok().filter(|&weight| self.fits(weight, true))
             {
                 let slot = Slot::new(value.clone(), weight, files.clone(), dates, record.cost, true);
                 self.function.memory.promote(place.key, slot, version);
             }
             self.count_hit(&place.key, record.cost, now);
-            if is_stored {
+            // A repeat that had no copy comes from the block cache.
+            if is_stored && (is_eager || !record.is_repeat) {
                 self.function.counters.disk_hits.add(1);
                 self.scope.reporter.event(Level::Debug, format_args!("{:?}: disk hit", self.info.name));
             }
@@ -194,10 +198,9 @@ impl<V: Value> Memo<V> {
     /// Applies this handle's rules, which may not be those that the entry was written under.
     #[inline]
     fn judge(&self, dates: Dates, files: &[Dependency]) -> Result<(), Reason<V>> {
-        let retention = &self.rules.retention;
-        if (retention.ttl.is_some() || retention.max_idle.is_some())
-            && retention.has_lapsed(dates, self.scope.options.clock.now())
-        {
+        let (retention, clock) = (&self.rules.retention, &self.scope.options.clock);
+        let may_have_expired = retention.ttl.is_some_and(|ttl| !clock.is_surely_fresh(dates.written, ttl));
+        if (may_have_expired || retention.max_idle.is_some()) && retention.has_lapsed(dates, clock.now()) {
             return Err(Reason::Expired);
         }
         let unrecorded = self.rules.depends_on.iter().find(|path| !files.iter().any(|file| file.path() == *path));

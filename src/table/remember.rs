@@ -1,6 +1,7 @@
 //! Changes an entry, in the pending batch and in memory together.
 
 use std::any::type_name;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::Value;
 use super::lookup::Place;
@@ -12,6 +13,14 @@ use crate::flight::Ticket;
 use crate::scope::{Files, Slot};
 use crate::store::folder::least_size;
 use crate::store::{Action, Change, Dates, Record};
+
+/// Most small payloads fit in this without growing.
+const FIRST_CAPACITY: usize = 152;
+/// A copy in memory is a noticeable cost only for a payload up to this size, computed in under this many microseconds.
+const SMALL: usize = 2 << 10;
+const QUICK: u64 = 20;
+/// This many such results of a function are copied on their first use, and later ones on their second.
+const EAGER_COPIES: usize = 1024;
 
 /// A result that may be cached.
 pub(super) struct Computed<'a, V> {
@@ -70,21 +79,24 @@ impl<V: Value> Memo<V> {
         let Computed { value, files, cost, .. } = computed;
         let refuse =
             |cause| self.warn(format_args!("is not cached for a result of type {}: {cause}", type_name::<V>()));
-        let weight = codec::weight(value).map_err(refuse).ok()?;
         let now = self.scope.options.clock.now();
         let dates = Dates { written: now, used: now };
         let payload =
             if self.scope.saves() && !is_stored { self.encode(value, &files).map_err(refuse).ok()? } else { None };
         let is_backed = is_stored || payload.is_some();
-        let slot =
-            self.fits(weight, is_backed).then(|| Slot::new(value.clone(), weight, files, dates, cost, is_backed));
-        Some((payload.map(|payload| Record { payload, dates, cost }), slot))
+        let slot = if payload.as_ref().is_none_or(|payload| cost >= QUICK || self.copies_at_once(payload)) {
+            let weight = codec::weight(value).map_err(refuse).ok()?;
+            self.fits(weight, is_backed).then(|| Slot::new(value.clone(), weight, files, dates, cost, is_backed))
+        } else {
+            None
+        };
+        Some((payload.map(|payload| Record { payload, dates, cost, is_repeat: false }), slot))
     }
 
     /// Gives `None` for a value that can stay in memory but can't be stored.
     #[inline]
     fn encode(&self, value: &V, files: &Files) -> Result<Option<Vec<u8>>, codec::Unencodable> {
-        let mut payload = Vec::new();
+        let mut payload = Vec::with_capacity(FIRST_CAPACITY);
         dependency::encode(files.as_deref().map_or(&[], Vec::as_slice), &mut payload);
         let options = &self.scope.options;
         match self.function.codec.encode(value, options.compress, &mut payload) {
@@ -106,6 +118,16 @@ impl<V: Value> Memo<V> {
             },
         }
         Ok(None)
+    }
+
+    /// Whether to keep a decoded copy of a record on its first use. In a long run of small results that are each used
+    /// once, making and freeing copies would be half of all the work.
+    #[inline]
+    pub(super) fn copies_at_once(&self, payload: &[u8]) -> bool {
+        let copies = &self.function.eager_copies;
+        payload.len() > SMALL
+            || (copies.load(Relaxed) < EAGER_COPIES && copies.fetch_add(1, Relaxed) < EAGER_COPIES)
+            || !self.scope.has_quick_store()
     }
 
     /// Whether a value is worth its room in memory. One that the store has too must leave room for others.

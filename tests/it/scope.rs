@@ -36,6 +36,21 @@ fn a_second_scope_answers_from_disk_and_then_from_memory() {
 }
 
 #[test]
+fn a_long_run_of_small_results_is_computed_once_and_read_from_disk_once() {
+    let cache = Cache::new();
+    for (misses, disk_hits) in [(3000, 0), (0, 3000)] {
+        let cacher = cache.open();
+        for pass in 0..3 {
+            for key in 0..3000 {
+                assert_eq!(ask(&cacher, key, &key.to_string()), (key.to_string(), pass == 0 && misses > 0));
+            }
+        }
+        let stats = cacher.stats();
+        assert_eq!((stats.misses, stats.disk_hits, stats.hits), (misses, disk_hits, 9000 - misses));
+    }
+}
+
+#[test]
 fn results_go_to_disk_in_one_batch_when_the_guard_drops() {
     let cache = Cache::new();
     let cacher = cache.open();

@@ -207,7 +207,7 @@ impl Folder {
             seen = Some(Seen { basis: view.head, fence: winner.fence });
         }
         let payload = archive.segment.value(entry).map_err(|cause| archive.failed(cause))?;
-        let action = Action::Put(Record { payload, dates: entry.dates, cost: entry.cost as u64 });
+        let action = Action::Put(Record { payload, dates: entry.dates, cost: entry.cost as u64, is_repeat: false });
         Ok(Some(Change { function: function.clone(), action, explicit: before.is_none(), seen }))
     }
 }

@@ -17,6 +17,8 @@ use crate::store::{Batch, Change, Dates};
 /// How often to try for a flush number, where there is no lock to reserve one.
 const RACES: usize = 1000;
 
+const FETCH_AHEAD: usize = 128;
+
 /// What becomes of a change, given what others have flushed.
 #[derive(Clone, Copy, PartialEq)]
 enum Fate {
@@ -60,12 +62,8 @@ impl Folder {
                 Publication::NumberTaken => draft = self.write_draft(batch, &changes, &fates)?,
                 Publication::Done => {
                     self.vouchers.lock().extend(batch, &view);
-                    let results =
-                        changes.iter().zip(fates).filter(|((_, change), _)| change.and_then(Change::record).is_some());
-                    return Ok(results
-                        .filter(|(_, fate)| !matches!(fate, Fate::Put { .. }))
-                        .map(|((key, _), _)| *key)
-                        .collect());
+                    let unsaved = changes.iter().zip(fates).filter(|(_, fate)| !matches!(fate, Fate::Put { .. }));
+                    return Ok(unsaved.filter_map(|((key, change), _)| (*change)?.record().map(|_| *key)).collect());
                 }
             }
         }
@@ -81,7 +79,10 @@ impl Folder {
         let now = self.clock.now();
         let mut draft = self.disk.draft()?;
         let mut writer = Writer::new(&mut draft, &self.id, &self.disk.path)?;
-        for (&(key, change), &fate) in changes.iter().zip(fates) {
+        for (index, (&(key, change), &fate)) in changes.iter().zip(fates).enumerate() {
+            if index % FETCH_AHEAD == 0 {
+                fetch_ahead(&changes[index..]);
+            }
             let used = batch.uses.get(&key).map(|used| used.time);
             match (fate, change.and_then(|change| Some((change.record()?, &change.function))), used) {
                 (Fate::Put { fence }, Some((record, function)), _) => {
@@ -109,6 +110,16 @@ impl Folder {
         draft.sync()?;
         Ok(draft)
     }
+}
+
+/// In key order, each payload is a miss in the CPU's cache. This loop is short enough for those misses to overlap.
+fn fetch_ahead(changes: &[(Digest, Option<&Change>)]) {
+    let payloads = changes.iter().take(FETCH_AHEAD).filter_map(|(_, change)| Some(&(*change)?.record()?.payload));
+    let byte =
+        |payload: &[u8], index: usize| payload.get(index.min(payload.len().wrapping_sub(1))).map_or(0, |&byte| byte);
+    std::hint::black_box(
+        payloads.fold(0, |all, payload| all ^ byte(payload, 0) ^ byte(payload, 64) ^ byte(payload, 128)),
+    );
 }
 
 /// An explicit change is fenced with the number of its flush, and later records of the key carry that fence on.

@@ -140,7 +140,10 @@ impl Store for Folder {
         let seen = Seen { basis: view.head, fence: winner.fence };
         let found = winner.value.and_then(|value| match value {
             Some((layer, entry)) => match layer.segment.value(&entry) {
-                Ok(payload) => Ok(Found::Record(Record { payload, dates: entry.dates, cost: entry.cost as u64 })),
+                Ok(payload) => {
+                    let is_repeat = layer.segment.is_repeat(&entry);
+                    Ok(Found::Record(Record { payload, dates: entry.dates, cost: entry.cost as u64, is_repeat }))
+                }
                 Err(error) => Err((layer, error)),
             },
             None if view.hidden.is_some() => Ok(Found::Damaged),
@@ -169,6 +172,10 @@ impl Store for Folder {
         let seen = Seen { basis: view.head, fence: view.winner(function, key).fence };
         vouchers.open(*function, *key, seen);
         seen
+    }
+
+    fn is_quick(&self) -> bool {
+        true
     }
 
     fn catch_up(&self) -> bool {

@@ -65,7 +65,7 @@ impl<'a> Flush<'a> {
         let batch = self.batch;
         let mut buckets: Vec<_> = (0..=Bucket::MAX).map(|_| Vec::with_capacity(batch.changes.len() / 200)).collect();
         let mut add = |item: Item<'a>| buckets[usize::from(layout::bucket(&item.key))].push(item);
-        for (&key, change) in &batch.changes {
+        for (&key, change) in batch.changes.iter() {
             let step = self.step(&key, change).unwrap_or_else(|fault| {
                 self.fault.get_or_insert(fault);
                 None

@@ -161,5 +161,5 @@ pub(super) fn record(name: &[u8], mut bytes: Vec<u8>) -> Option<(Record, Imprint
         return None;
     }
     bytes.drain(..HEADER);
-    Some((Record { payload: bytes, dates, cost }, imprint))
+    Some((Record { payload: bytes, dates, cost, is_repeat: false }, imprint))
 }

@@ -73,12 +73,14 @@ pub(crate) struct Entry {
     pub offset: u64,
     pub len: u32,
     pub crc: u32,
+    /// Its place in the index, if a lookup found it. Not stored.
+    pub number: u32,
 }
 
 impl Entry {
     /// An entry with no value.
     pub fn new(key: Digest, kind: Kind, dates: Dates, fence: u64) -> Self {
-        Self { key, kind, dates, fence, uses: 1, cost: 0.0, function: 0, offset: 0, len: 0, crc: 0 }
+        Self { key, kind, dates, fence, uses: 1, cost: 0.0, function: 0, offset: 0, len: 0, crc: 0, number: 0 }
     }
 
     /// What it takes on disk.
@@ -114,6 +116,7 @@ impl Entry {
             crc: u32::from_le_bytes(fields.take()),
             cost: f32::from_le_bytes(fields.take()),
             function: u32::from_le_bytes(fields.take()),
+            number: 0,
             uses: u16::from_le_bytes(fields.take()),
             kind: [Kind::Value, Kind::Deleted, Kind::Used].into_iter().find(|&kind| kind as u8 == bytes[62])?,
         })

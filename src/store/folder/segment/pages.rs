@@ -60,6 +60,19 @@ impl Pages {
         }
     }
 
+    /// Whether it has had more than its first few reads.
+    #[inline]
+    pub fn is_caching(&self) -> bool {
+        self.reads.load(Relaxed) >= FIRST_READS
+    }
+
+    /// Starts to bring the bytes at `offset` into the CPU's cache, if their page is here.
+    #[inline]
+    pub fn fetch_ahead(&self, offset: u64) {
+        let bytes = self.cached(offset / PAGE).and_then(|page| page.get((offset % PAGE) as usize..)).unwrap_or(&[]);
+        std::hint::black_box([0, 64, 112].map(|index| bytes.get(index).map_or(0, |&byte| byte)));
+    }
+
     #[inline]
     fn cached(&self, page: u64) -> Option<&[u8]> {
         let group = self.groups.get()?.get((page / PAGES_PER_GROUP) as usize)?.get()?;
@@ -67,7 +80,7 @@ impl Pages {
     }
 
     fn assemble(&self, range: Range<u64>) -> io::Result<Vec<u8>> {
-        let is_early = || self.groups.get().is_none() && self.reads.fetch_add(1, Relaxed) < FIRST_READS;
+        let is_early = || !self.is_caching() && self.reads.fetch_add(1, Relaxed) < FIRST_READS;
         if range.is_empty() || range.end - range.start > LONGEST_CACHED || is_early() {
             return read_range(&self.file, range);
         }

@@ -4,9 +4,11 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 
-use super::layout::{self, Catalog, Entry, FOOTER_LEN, Footer, HEADER_LEN, Mark, damaged};
+use super::layout::{self, Catalog, ENTRY_LEN, Entry, FOOTER_LEN, Footer, HEADER_LEN, Mark, damaged};
 use super::pages::{PageBudget, Pages};
 use super::window::{Source, read_range};
 use crate::digest::{Digest, DigestMap};
@@ -17,6 +19,8 @@ pub(crate) struct Segment {
     /// The number of its last flush.
     pub(super) flush: u64,
     pub marks: DigestMap<Mark>,
+    /// A bit for each entry, which each read of its value flips.
+    reads: OnceLock<Box<[AtomicU64]>>,
 }
 
 /// Whether the bytes are wrong or missing for good, as opposed to out of reach for now.
@@ -47,7 +51,7 @@ impl Segment {
         let marks = read_checked(&file, footer.marks(), footer.marks_crc, "list of cleared functions")?;
         let marks = marks.as_chunks().0.iter().map(|mark| Mark::parse(mark, flush));
         let marks = marks.map(|mark| (mark.function, mark)).collect();
-        Ok(Self { pages: Pages::new(file, len, budget), footer, flush, marks })
+        Ok(Self { pages: Pages::new(file, len, budget), footer, flush, marks, reads: OnceLock::new() })
     }
 
     /// Gives up its descriptor. Reads then open `path`, and fail once that is deleted.
@@ -76,12 +80,31 @@ impl Segment {
         let bucket = self.footer.bucket_of(key);
         let line = self.pages.read(self.footer.line(bucket))?;
         let (range, crc) = self.footer.bucket(&line).ok_or_else(|| damaged("index"))?;
+        let first = (range.start - self.footer.index_start) / ENTRY_LEN as u64;
         let entries = self.pages.read(range)?;
+        let found = entries.as_chunks().0.iter().zip(first as u32..).find(|(entry, _)| entry.starts_with(&key.0));
+        let entry = found.map(|(entry, number)| Some(Entry { number, ..Entry::parse(entry, self.flush)? }));
+        if let Some(Some(entry)) = &entry {
+            // The value is on its way from memory while the checksum is taken.
+            self.pages.fetch_ahead(entry.offset);
+        }
         if self.footer.bucket_crc(bucket, &entries) != crc {
             return Err(damaged("index"));
         }
-        let entry = entries.as_chunks().0.iter().find(|entry| entry.starts_with(&key.0));
-        entry.map(|entry| Entry::parse(entry, self.flush).ok_or_else(|| damaged("index"))).transpose()
+        entry.map(|entry| entry.ok_or_else(|| damaged("index"))).transpose()
+    }
+
+    /// Notes a read of a value that [`find`](Self::find) gave, and says yes to every second one. Races may lose a note.
+    #[inline]
+    pub fn is_repeat(&self, entry: &Entry) -> bool {
+        if !self.pages.is_caching() {
+            return false;
+        }
+        let reads = self.reads.get_or_init(|| (0..=self.footer.entries / 64).map(|_| AtomicU64::new(0)).collect());
+        let (word, bit) = (&reads[entry.number as usize / 64], 1 << (entry.number % 64));
+        let old = word.load(Relaxed);
+        word.store(old ^ bit, Relaxed);
+        old & bit != 0
     }
 
     #[inline]
