@@ -110,8 +110,12 @@ pub(crate) fn record(captured: &Captured) {
 /// call on the same thread or task, now and whenever this entry is a hit. It is not seen from other threads, such as
 /// rayon's workers: name those files before handing out the work. Outside any cached call it only logs a warning.
 ///
-/// A path that can't be read, or that changes before the computation ends, leaves the result uncached. A relative
-/// path stays relative to the working folder.
+/// A path that can't be read, or that changes before the computation ends, leaves the result uncached. Any file that
+/// comes or goes meanwhile in a watched folder, or beside a missing path, counts as such a change, so write outputs
+/// elsewhere. A relative path stays relative to the working folder.
+///
+/// On Unix, a hit costs a `stat` of each file, and so misses a write that moves no timestamp, such as one through a
+/// memory map. Elsewhere each hit reads the files.
 ///
 /// ```
 /// # let folder = tempfile::tempdir()?;

@@ -14,6 +14,7 @@ mod environment;
 mod examples;
 mod expiry;
 mod faults;
+mod fixtures;
 mod limits;
 mod maintenance;
 mod model;

@@ -86,6 +86,29 @@ fn an_edit_recomputes_what_it_reaches_and_undoing_it_hits() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
+fn a_closure_hits_within_a_build_and_old_builds_do_not_pile_up() {
+    let program = Program::new("rebuilt");
+    let built = program.build(
+        "fn main() {
+            let cacher = diskcacher::DiskCacher::builder(\"rebuilt\").open().unwrap();
+            print!(\"{}\", cacher.wrap(|| (print!(\"*\"), 7).1)());
+        }",
+    );
+    let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    // A byte added to the end makes another build. A child process writes it, since a file can't be run while any
+    // fork of this one holds it open.
+    let script = "cp \"$0\" \"$1\" && echo $2 >> \"$1\" && \"$1\"";
+    let run = |build: u8| {
+        let copy = folder.path().join("rebuilt");
+        let arguments = ["-c", script, built.to_str().unwrap(), copy.to_str().unwrap(), &build.to_string()];
+        stdout(&program.run(Path::new("sh"), &arguments))
+    };
+    assert_eq!([1, 1, 2, 3, 4, 5, 4, 3, 1].map(run), ["*7", "7", "*7", "*7", "*7", "*7", "7", "7", "*7"]);
+    assert_eq!(diskcacher::maintenance::find(program.cache.path()).unwrap()[0].list().unwrap().entries(), 3);
+}
+
+#[test]
 #[cfg(unix)]
 fn results_are_saved_however_the_program_ends() {
     let program = Program::new("ending");
