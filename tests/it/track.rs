@@ -164,6 +164,7 @@ fn a_tracked_function_is_an_ordinary_one_whose_hash_is_seen() {
         n
     }
     #[track(r#loop)]
+    #[expect(clippy::extra_unused_type_parameters, reason = "each `T` is to have its own entries")]
     fn generic<T>(n: u8) -> u8 {
         CALLS.count(r#loop(n))
     }
