@@ -35,7 +35,7 @@ impl DiskCacher {
         self.scope.flush()
     }
 
-    /// Forgets every entry under this id, of all functions, in memory and in the store. Computations under way, here
+    /// Forgets every entry under this id, of all functions, in memory and in the store. Misses still computing, here
     /// and in other processes, won't bring theirs back. A read-only scope only stops seeing the stored entries.
     ///
     /// # Errors

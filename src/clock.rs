@@ -19,6 +19,11 @@ impl Time {
     pub fn is_expired(self, ttl: Duration, now: Time) -> bool {
         self > now || u128::from(now.0 - self.0) >= ttl.as_nanos()
     }
+
+    #[inline]
+    fn is_fresh_despite_lag(self, ttl: Duration, coarse: Time) -> bool {
+        self <= coarse && !self.is_expired(ttl, Time(coarse.0 + COARSE_LAG))
+    }
 }
 
 /// The system's clocks, or a test's.
@@ -45,7 +50,7 @@ impl Clock {
         if self.fake.is_some() {
             return false;
         }
-        coarse_now().is_some_and(|now| written <= now && u128::from(now.0 - written.0 + COARSE_LAG) < ttl.as_nanos())
+        coarse_now().is_some_and(|coarse| written.is_fresh_despite_lag(ttl, coarse))
     }
 
     #[inline]
@@ -71,4 +76,17 @@ fn coarse_now() -> Option<Time> {
 #[cfg(not(target_os = "linux"))]
 fn coarse_now() -> Option<Time> {
     None
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_coarse_clock_vouches_for_no_entry_that_is_in_the_future_or_near_its_end() {
+        let (written, ttl) = (Time(1_000_000_000), Duration::from_nanos(3 * COARSE_LAG));
+        let is_fresh_at = |age: i64| written.is_fresh_despite_lag(ttl, Time(written.0.wrapping_add_signed(age)));
+        let last = 2 * COARSE_LAG as i64 - 1;
+        assert_eq!([-1, 0, last, last + 1].map(is_fresh_at), [false, true, true, false]);
+    }
 }

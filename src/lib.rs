@@ -134,12 +134,16 @@
 //! ```
 //! # let folder = tempfile::tempdir()?;
 //! # let cacher = diskcacher::DiskCacher::builder("x").in_memory(true).open()?;
-//! let path = folder.path().join("words.txt");
-//! let words = cacher.named("words").key(&path).depends_on(&path).try_wrap(|| std::fs::read_to_string(&path));
+//! fn read(path: &std::path::Path) -> std::io::Result<String> {
+//!     diskcacher::depends_on(path);
+//!     std::fs::read_to_string(path)
+//! }
+//!
+//! let (read, path) = (cacher.try_wrap_ref(read), folder.path().join("words.txt"));
 //! std::fs::write(&path, "one")?;
-//! assert_eq!(words()?, "one");
+//! assert_eq!(read(&path)?, "one");
 //! std::fs::write(&path, "two")?;
-//! assert_eq!(words()?, "two");
+//! assert_eq!(read(&path)?, "two");
 //! # Ok::<(), std::io::Error>(())
 //! ```
 //!

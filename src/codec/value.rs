@@ -52,7 +52,7 @@ impl<V: Serialize + DeserializeOwned + 'static> Codec<V> {
         if compress && let Some(packed) = compress::deflate(&out[start + HEADER_LEN..]) {
             out.truncate(start + HEADER_LEN);
             out.extend_from_slice(&packed);
-            // What is pending is counted by its length, so the room saved must really be freed.
+            // What is pending is counted by its capacity, so the room saved must really be freed.
             out.shrink_to(2 * out.len());
             format |= COMPRESSED;
         }

@@ -63,7 +63,7 @@ impl Cache {
         self.open()?.prune(rules.older_than, rules.max_size, rules.dry_run, &progress)
     }
 
-    /// Removes all entries, and reports them. A computation under way won't bring its entry back: a few hundred
+    /// Removes all entries, and reports them. A miss that is computing won't bring its entry back: a few hundred
     /// bytes stay in the folder to see to that.
     pub fn clear(&self) -> Result<Report, Error> {
         self.open()?.clear(None, &|_| {})

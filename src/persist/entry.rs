@@ -93,7 +93,7 @@ impl<K: Kind, F: FnOnce() -> K::Output> Entry<K, F> {
         self.cache.memo::<K::Value>().bypass(self.compute)
     }
 
-    /// Sets what the call returns; an `Err` removes the entry. A computation that is under way won't replace it.
+    /// Sets what the call returns; an `Err` removes the entry. A miss that is still computing won't replace it.
     pub fn insert(self, result: K::Output) {
         let (memo, key) = self.key.in_memo(self.cache.memo::<K::Value>());
         match result.value() {
@@ -102,7 +102,7 @@ impl<K: Kind, F: FnOnce() -> K::Output> Entry<K, F> {
         }
     }
 
-    /// Forgets the entry. A computation that is under way won't bring it back.
+    /// Forgets the entry. A miss that is still computing won't bring it back.
     pub fn remove(self) {
         let (memo, key) = self.key.in_memo(self.cache.memo::<K::Value>());
         memo.remove(key);

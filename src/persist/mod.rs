@@ -1,4 +1,5 @@
 //! What a program can do with the functions that are marked [`#[persist]`](macro@crate::persist).
+//! It needs the feature `macros`.
 //!
 //! [`flush`] saves the results of all. The option `controls` gives a function `f` two companions: `f_entry(arguments)`
 //! returns the [`Entry`] or [`AsyncEntry`] of one call, and `f_cache()` the [`Cache`] of them all.

@@ -12,7 +12,6 @@ thread_local! {
 }
 
 /// Whether this thread is running a job of any scope.
-#[cfg(feature = "macros")]
 pub(crate) fn is_background_thread() -> bool {
     WORKING_FOR.get() != 0
 }
@@ -29,13 +28,14 @@ impl Background {
         *self.running.lock() += 1;
         let this = self.clone();
         let run = move || {
-            WORKING_FOR.set(Arc::as_ptr(&this).addr());
+            let outer = WORKING_FOR.replace(Arc::as_ptr(&this).addr());
             after(catch_unwind(AssertUnwindSafe(job)).is_err());
-            WORKING_FOR.set(0);
+            WORKING_FOR.set(outer);
             *this.running.lock() -= 1;
             this.ended.notify_all();
         };
-        crate::pool::REFRESHES.run(run).detach();
+        // A job that waited for a queued one could be holding the last free thread.
+        if is_background_thread() { run() } else { crate::pool::REFRESHES.run(run).detach() }
     }
 
     /// Waits for all jobs, except the one that is calling: a job may own the last reference to the guard.

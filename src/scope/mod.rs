@@ -46,6 +46,14 @@ pub(crate) struct Scope {
     has_written: AtomicBool,
 }
 
+/// Which of the store's ways to read a key to take.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Read {
+    Use,
+    Peek,
+    Watch,
+}
+
 /// What the pending batch and the store have for a key.
 pub(crate) struct Fetched {
     pub found: Found,
@@ -100,7 +108,7 @@ impl Scope {
     }
 
     #[inline]
-    pub fn fetch(&self, function: &Digest, key: &Digest, watches: bool) -> Fetched {
+    pub fn fetch(&self, function: &Digest, key: &Digest, read: Read) -> Fetched {
         let nothing = |explicit| Fetched { found: Found::Nothing, is_stored: false, explicit, seen: None };
         let Some(store) = &self.store else { return nothing(false) };
         if self.is_overwritten(key) {
@@ -108,10 +116,13 @@ impl Scope {
         }
         // In this order, since a flush moves changes from the first to the second.
         let unsaved = self.pending.get(function, key);
-        let (stored, seen) = match unsaved.record {
-            _ if watches => store.watch(function, key),
-            Some(None) => (Found::Nothing, store.see_removed(function, key)),
-            _ => store.get(function, key),
+        let (stored, seen) = match read {
+            Read::Watch => store.watch(function, key),
+            _ if unsaved.is_explicit || matches!(unsaved.record, Some(None)) => {
+                (Found::Nothing, store.see_changed(function, key))
+            }
+            Read::Peek => store.peek(function, key),
+            Read::Use => store.get(function, key),
         };
         let is_stored = unsaved.record.is_none();
         let mut found = unsaved.record.map_or(stored, |record| record.map_or(Found::Nothing, Found::Record));

@@ -38,6 +38,8 @@ impl Batches {
 pub(crate) struct Unsaved {
     /// Set if it overrides the store: to a record, or to `None` if the key is gone.
     pub record: Option<Option<Record>>,
+    /// Whether an explicit change is behind that.
+    pub is_explicit: bool,
     pub used: Time,
 }
 
@@ -63,6 +65,7 @@ impl Pending {
             if unsaved.record.is_none() && (change.is_some() || is_cleared) {
                 unsaved.record = Some(change.and_then(|change| change.record().cloned()));
             }
+            unsaved.is_explicit |= change.is_some_and(|change| change.explicit);
             unsaved.used = unsaved.used.max(batch.uses.get(key).map_or(Time(0), |used| used.time));
         }
         unsaved

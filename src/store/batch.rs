@@ -28,6 +28,7 @@ pub(crate) struct Change {
     /// It is, or follows, an unsaved overwrite, insert, refresh or removal: misses that began before it must yield.
     pub explicit: bool,
     /// For the result of a miss, what the miss saw. If it has to yield and is `explicit` too, it becomes a removal.
+    /// For an eviction, the state in which it was chosen.
     pub seen: Option<Seen>,
 }
 

@@ -23,6 +23,11 @@ pub(crate) trait Store: Send + Sync {
     /// Never fails: a store reports its own faults, and answers that it has nothing.
     fn get(&self, function: &Digest, key: &Digest) -> (Found, Seen);
 
+    /// A `get` that does not count toward [`Record::is_repeat`].
+    fn peek(&self, function: &Digest, key: &Digest) -> (Found, Seen) {
+        self.get(function, key)
+    }
+
     /// Whether a miss must [`watch`](Self::watch) its key before it computes, as `get` saves that work for hits.
     fn needs_watch(&self) -> bool {
         false
@@ -33,8 +38,8 @@ pub(crate) trait Store: Send + Sync {
         self.get(function, key)
     }
 
-    /// What a miss sees of a key whose removal is pending. Its result is not to yield to that removal.
-    fn see_removed(&self, function: &Digest, key: &Digest) -> Seen {
+    /// What a miss sees of a key that has a change pending. Its result is not to yield to that change.
+    fn see_changed(&self, function: &Digest, key: &Digest) -> Seen {
         self.get(function, key).1
     }
 

@@ -13,7 +13,7 @@ use crate::clock::Time;
 use crate::codec::{self, DecodeError, Key};
 use crate::dependency::{self, Check, Dependency};
 use crate::digest::Digest;
-use crate::scope::{Fetched, Files, Slot};
+use crate::scope::{Fetched, Files, Read, Slot};
 use crate::store::{Action, Change, Dates, Found, Record, Seen};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -107,9 +107,9 @@ impl<V: Value> Memo<V> {
             Err(reason) => reason,
         };
         let digest = self.digest(&key);
-        let (mut has_caught_up, mut watches) = (false, false);
+        let (mut has_caught_up, mut read) = (false, if intent == Intent::Peek { Read::Peek } else { Read::Use });
         loop {
-            let Fetched { found, is_stored, explicit, seen } = self.scope.fetch(&self.info.id, &digest, watches);
+            let Fetched { found, is_stored, explicit, seen } = self.scope.fetch(&self.info.id, &digest, read);
             let place = Place { key, digest, explicit, seen };
             let reason = match found {
                 Found::Record(record) => match self.accept(record, is_stored, place, version, intent) {
@@ -120,8 +120,10 @@ impl<V: Value> Memo<V> {
                 Found::Nothing if explicit && seen.is_none() => Reason::Overwritten,
                 Found::Nothing => Reason::New,
             };
-            watches = intent == Intent::Call && self.scope.needs_watch();
-            if std::mem::replace(&mut has_caught_up, true) || !(watches || self.scope.catch_up()) {
+            if intent == Intent::Call && self.scope.needs_watch() {
+                read = Read::Watch;
+            }
+            if std::mem::replace(&mut has_caught_up, true) || !(read == Read::Watch || self.scope.catch_up()) {
                 let reason = if matches!(reason, Reason::New) { in_memory } else { reason };
                 return Err(Miss { reason, place, version });
             }

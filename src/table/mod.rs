@@ -122,12 +122,12 @@ impl<K: Serialize + ?Sized, V: Value> Table<'_, K, V> {
         self.memo.get(self.memo.key(key), false).is_some()
     }
 
-    /// Sets the value for `key`. A computation of that key which is under way won't replace it.
+    /// Sets the value for `key`. A miss that is still computing won't replace it.
     pub fn insert(&self, key: &K, value: V) {
         self.memo.insert(self.memo.key(key), &value);
     }
 
-    /// Forgets the value for `key`. A computation of that key which is under way won't bring it back.
+    /// Forgets the value for `key`. A miss that is still computing won't bring it back.
     pub fn remove(&self, key: &K) {
         self.memo.remove(self.memo.key(key));
     }

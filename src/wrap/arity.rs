@@ -56,12 +56,12 @@ macro_rules! signature {
                 self.memo.bypass(|| (self.function)($($name),*))
             }
 
-            /// Sets the value for these arguments. A computation of them that is under way won't replace it.
+            /// Sets the value for these arguments. A miss that is still computing won't replace it.
             pub fn insert(&self, $($name: $type,)* value: V) {
                 self.memo.insert(self.memo.key(&($(&$name),*)), &value);
             }
 
-            /// Forgets the value for these arguments. A computation of them that is under way won't bring it back.
+            /// Forgets the value for these arguments. A miss that is still computing won't bring it back.
             pub fn remove(&self, $($name: $type),*) {
                 self.memo.remove(self.memo.key(&($(&$name),*)));
             }

@@ -59,6 +59,8 @@ impl DiskCacher {
     /// let scale = cacher.wrap(|x: f64| x * factor);
     /// ```
     ///
+    /// Off Linux, a build is told by its executable alone, so closures in a shared library need a name and a version.
+    ///
     /// # Arguments that are references
     ///
     /// Here, a reference must outlive the handle, or the compiler says that a "borrowed value does not live long
@@ -117,7 +119,8 @@ impl DiskCacher {
     /// Names a function, to give it options, to wrap a closure that captures, or to get a [`Table`](crate::Table).
     ///
     /// A name is your word that it is the same function, in every build. Any non-empty string is one. A second
-    /// function under the same identity in one scope runs uncached, with a logged error.
+    /// function under the same identity in one scope runs uncached, with a logged error. That check goes by type, so
+    /// give each `fn` pointer or boxed closure a name or a [`key`](Named::key) of its own.
     pub fn named(&self, name: &str) -> Named<'_> {
         Named::new(self, Label::named(name))
     }

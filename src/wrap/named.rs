@@ -17,8 +17,8 @@ use crate::table::{Memo, Outcome, Table, Value};
 
 /// A function's name and options, from [`DiskCacher::named`]. It ends in a `wrap` method or in [`table`](Self::table).
 ///
-/// The name, the keys and the versions make the function's identity: they decide which entries are its own. The other
-/// options only decide which of those are still good.
+/// The name, the keys, the versions and the hash of a tracked function make its identity: they decide which entries are
+/// its own. The other options only decide which of those are still good.
 ///
 /// ```
 /// # let folder = tempfile::tempdir()?;
@@ -44,6 +44,9 @@ pub struct ServeStale(Duration);
 
 impl<M> Named<'_, M> {
     /// Adds a captured value that the result depends on. Each value gets entries of its own. May be repeated.
+    ///
+    /// Each identity holds a few KiB, beyond `memory_limit`, until the scope ends. Pass a value that differs from call
+    /// to call as an argument instead.
     pub fn key(mut self, key: &(impl Serialize + ?Sized)) -> Self {
         self.label.add_key(key);
         self
@@ -163,7 +166,7 @@ impl<'a> Named<'a> {
     /// The entries under this identity as a map, to fill and read by hand.
     ///
     /// It shares them with a function wrapped under the same identity, whose key is its one argument or the tuple of
-    /// its arguments.
+    /// its arguments. A tracked function has entries of its own.
     pub fn table<K: Serialize + ?Sized, V: Value>(self) -> Table<'a, K, V> {
         Table::new(Memo::new(&self.cacher.scope, self.label.of_table(), self.rules))
     }

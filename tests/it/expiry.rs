@@ -284,3 +284,24 @@ fn each_miss_logs_its_reason() {
     let reasons: Vec<_> = log.iter().filter_map(|line| Some(line.split_once("\"f\": miss: ")?.1)).collect();
     assert_eq!(reasons, ["new", "overwritten", "expired", "damaged", "the type changed"]);
 }
+
+#[test]
+fn a_refresh_that_starts_another_does_not_wait_for_a_free_thread() {
+    let timed = Timed::new();
+    let (cacher, clock) = (timed.open(), timed.clock.clone());
+    // With every thread of the pool in such a refresh, waiting would never end.
+    let nested = cacher.named("outer").serve_stale_after(MINUTE).wrap(move || {
+        let inner = DiskCacher::builder("inner").in_memory(true).clock(&clock).open().unwrap();
+        let thread = inner.named("thread").serve_stale_after(MINUTE).wrap(|| format!("{:?}", thread::current().id()));
+        thread.insert("stale".to_owned());
+        clock.advance(HOUR);
+        thread();
+        thread.peek() == Some(format!("{:?}", thread::current().id()))
+    });
+    nested.insert(false);
+    timed.clock.advance(HOUR);
+    assert!(!nested());
+    drop(nested);
+    drop(cacher);
+    assert_eq!(timed.open().named("outer").table().get(&()), Some(true));
+}

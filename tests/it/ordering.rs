@@ -182,3 +182,39 @@ fn a_miss_sees_new_entries_and_reload_sees_removals() {
     cacher.reload().unwrap();
     assert_eq!(ask(&cacher, 0, "ours"), computed("ours"));
 }
+
+#[test]
+fn eviction_spares_a_value_that_another_scope_has_just_renewed() {
+    // The other scope writes before the eviction is planned, or between that and its flush.
+    for slips_in in [false, true] {
+        let (cache, clock) = (Cache::quick(), Clock::new());
+        let builder = cache.builder().clock(&clock);
+        save(&builder.clone().open().unwrap(), 0, "old");
+        clock.advance(2 * DAY);
+        save(&builder.clone().open().unwrap(), 1, &"x".repeat(5000));
+
+        let other = builder.clone();
+        let renew = move || save(&other.open().unwrap(), 0, "new");
+        let (early, late) = if slips_in { (None, Some(renew)) } else { (Some(renew), None) };
+        let evicting = interrupted(builder.ttl(DAY), Step::Create, || late.into_iter().for_each(|renew| renew()));
+        assert!(words(&evicting).contains(&1));
+        early.into_iter().for_each(|renew| renew());
+        drop(evicting);
+        assert_eq!(stored(&cache, 0).as_deref(), Some("new"), "{slips_in}");
+    }
+}
+
+#[test]
+fn a_miss_that_outlasts_the_flush_of_its_own_expired_insert_is_kept() {
+    let (cache, clock) = (Cache::quick(), Clock::new());
+    let cacher = cache.builder().clock(&clock).checkpoint_after(DAY).open().unwrap();
+    words(&cacher).insert(&0, "old".into());
+    clock.advance(2 * DAY);
+    cacher.named("words").ttl(DAY).table::<u32, String>().get_or_compute(&0, || {
+        cacher.flush().unwrap();
+        save(&cache.open(), 1, "unrelated");
+        "new".into()
+    });
+    drop(cacher);
+    assert_eq!(stored(&cache, 0).as_deref(), Some("new"));
+}

@@ -51,6 +51,18 @@ fn a_long_run_of_small_results_is_computed_once_and_read_from_disk_once() {
 }
 
 #[test]
+fn a_look_before_each_use_hides_no_disk_hit() {
+    let cache = Cache::new();
+    let cacher = cache.open();
+    (0..3000).for_each(|key| cacher.named("f").table().insert(&key, key));
+    drop(cacher);
+    let cacher = cache.open();
+    let table = cacher.named("f").table::<i32, i32>();
+    assert!((0..3000).all(|key| table.contains(&key) && table.get(&key) == Some(key)));
+    assert_eq!(cacher.stats().disk_hits, 3000);
+}
+
+#[test]
 fn results_go_to_disk_in_one_batch_when_the_guard_drops() {
     let cache = Cache::new();
     let cacher = cache.open();

@@ -13,7 +13,7 @@ use super::segment::{ENTRY_OVERHEAD, Entry, Summary};
 use super::view::View;
 use crate::clock::Time;
 use crate::digest::DigestMap;
-use crate::store::{Action, Batch, Change, FunctionInfo, Limits, Retention};
+use crate::store::{Action, Batch, Change, FunctionInfo, Limits, Retention, Seen};
 
 /// After this long unused, an entry is worth half as much; after twice as long, a third.
 const AGING: Duration = Duration::from_secs(3600);
@@ -32,7 +32,11 @@ pub(crate) fn least_size(function: &FunctionInfo, len: usize) -> u64 {
 
 impl Folder {
     pub(super) fn evict(&self, limits: &Limits) -> io::Result<DigestMap<u64>> {
-        let view = self.view();
+        if limits.functions.is_empty() && limits.max_size.is_none() && limits.build.is_none() {
+            return Ok(DigestMap::default());
+        }
+        // Others may have used or renewed entries since a scope that only hits last looked.
+        let view = self.refresh()?;
         let Some(mut plan) = Plan::new(&view, limits, self)? else { return Ok(DigestMap::default()) };
         // Rewriting everything pays only when it gives back a fair share.
         if plan.is_tight || plan.kept_bytes < view.size() / 4 * 3 {
@@ -134,7 +138,8 @@ impl Plan {
         while let Some(value) = merge.next_value()? {
             if self.is_victim(&value.entry) {
                 let function = infos[value.entry.function as usize].clone();
-                batch.apply(value.entry.key, Change { function, action: Action::Delete, explicit: false, seen: None });
+                let seen = Some(Seen { basis: view.head, fence: value.entry.fence });
+                batch.apply(value.entry.key, Change { function, action: Action::Delete, explicit: false, seen });
             }
         }
         Ok(batch)

@@ -9,7 +9,7 @@ use super::disk::Draft;
 use super::names::SegmentName;
 use super::publish::Publication;
 use super::segment::{Entry, Kind, Mark, OWN_FENCE, Writer};
-use super::view::View;
+use super::view::{View, Winner};
 use super::vouch::Vouchers;
 use crate::digest::Digest;
 use crate::store::{Batch, Change, Dates};
@@ -140,7 +140,12 @@ fn fate(view: &View, vouchers: &Mutex<Vouchers>, key: &Digest, change: &Change) 
             seen => Fate::Put { fence: seen.fence },
         },
         (None, false) => match winner() {
-            winner if matches!(winner.value, Ok(Some(_))) => Fate::Delete { fence: winner.fence },
+            // An eviction spares a value that may be newer than the one it was meant for.
+            Winner { fence, value: Ok(Some((layer, _))) }
+                if change.seen.is_none_or(|seen| layer.name.last <= seen.basis) =>
+            {
+                Fate::Delete { fence }
+            }
             _ => Fate::Skip,
         },
     }

@@ -123,25 +123,15 @@ impl Folder {
         Error::at(action, &self.disk.path, cause)
     }
 
-    fn may_look(&self) -> bool {
-        let (now, mut paid) = (Instant::now(), self.looks_paid.lock());
-        let may = *paid < now + LOOK_EVERY * LOOKS_AT_ONCE;
-        if may {
-            *paid = now.max(*paid) + LOOK_EVERY;
-        }
-        may
-    }
-}
-
-impl Store for Folder {
-    fn get(&self, function: &Digest, key: &Digest) -> (Found, Seen) {
+    #[inline]
+    fn read(&self, function: &Digest, key: &Digest, is_use: bool) -> (Found, Seen) {
         let view = self.view.read();
         let winner = view.winner(function, key);
         let seen = Seen { basis: view.head, fence: winner.fence };
         let found = winner.value.and_then(|value| match value {
             Some((layer, entry)) => match layer.segment.value(&entry) {
                 Ok(payload) => {
-                    let is_repeat = layer.segment.is_repeat(&entry);
+                    let is_repeat = is_use && layer.segment.is_repeat(&entry);
                     Ok(Found::Record(Record { payload, dates: entry.dates, cost: entry.cost as u64, is_repeat }))
                 }
                 Err(error) => Err((layer, error)),
@@ -158,7 +148,7 @@ impl Store for Folder {
                 // A segment that keeps no descriptor may have been compacted away.
                 let is_gone = |view: Arc<View>| view.layers.iter().all(|layer| layer.name != name);
                 if error.kind() == io::ErrorKind::NotFound && self.refresh().is_ok_and(is_gone) {
-                    return self.get(function, key);
+                    return self.read(function, key, is_use);
                 }
                 self.reporter.fault(error);
                 (Found::Damaged, seen)
@@ -166,7 +156,26 @@ impl Store for Folder {
         }
     }
 
-    fn see_removed(&self, function: &Digest, key: &Digest) -> Seen {
+    fn may_look(&self) -> bool {
+        let (now, mut paid) = (Instant::now(), self.looks_paid.lock());
+        let may = *paid < now + LOOK_EVERY * LOOKS_AT_ONCE;
+        if may {
+            *paid = now.max(*paid) + LOOK_EVERY;
+        }
+        may
+    }
+}
+
+impl Store for Folder {
+    fn get(&self, function: &Digest, key: &Digest) -> (Found, Seen) {
+        self.read(function, key, true)
+    }
+
+    fn peek(&self, function: &Digest, key: &Digest) -> (Found, Seen) {
+        self.read(function, key, false)
+    }
+
+    fn see_changed(&self, function: &Digest, key: &Digest) -> Seen {
         // Locked first, so that a flush either shows in the view or finds the voucher.
         let (mut vouchers, view) = (self.vouchers.lock(), self.view());
         let seen = Seen { basis: view.head, fence: view.winner(function, key).fence };

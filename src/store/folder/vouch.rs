@@ -1,4 +1,4 @@
-//! Keeps the result of a miss from yielding to a removal that its own scope made first but flushed later.
+//! Keeps the result of a miss from yielding to a change that its own scope made first but flushed later.
 //!
 //! That flush raises the key's fence past what the miss saw, and hides whether anyone else changed the key. So the
 //! flush checks, and vouches for the miss. Forgetting any of this is safe: the result may then yield needlessly.
@@ -21,7 +21,7 @@ struct Voucher {
 }
 
 impl Vouchers {
-    /// Notes a miss of a key whose removal is pending.
+    /// Notes a miss of a key that has an explicit change pending.
     pub fn open(&mut self, function: Digest, key: Digest, seen: Seen) {
         if self.0.get(&key).is_none_or(|voucher| seen.fence > voucher.to) {
             if self.0.len() == KEYS {
