@@ -18,7 +18,7 @@ const BLOCK: usize = 64 << 10;
 /// The tokens of a key, padded with zeros; or, if they don't fit, `HASHED` and their hash.
 ///
 /// Held as little-endian words, so that a short key is built, hashed and compared in registers.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, Eq)]
 #[cfg_attr(test, derive(Debug))]
 pub(crate) struct Key([u64; KEY_LEN / 8]);
 
@@ -51,6 +51,15 @@ impl Key {
         let mut bytes = [0; KEY_LEN];
         bytes.copy_from_slice(self.0.map(u64::to_le_bytes).as_flattened());
         bytes
+    }
+}
+
+/// Word by word. The derived form loads wider than a key is stored, which stalls the CPU on one that was just made.
+impl PartialEq for Key {
+    #[inline]
+    fn eq(&self, other: &Self) -> bool {
+        let differs = |index: usize| self.0[index] ^ other.0[index];
+        differs(0) == 0 && (differs(1) | differs(2) | differs(3)) == 0
     }
 }
 

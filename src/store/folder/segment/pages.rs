@@ -2,21 +2,34 @@
 
 use std::borrow::Cow;
 use std::io;
-use std::ops::Range;
+use std::ops::{Deref, Range};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
+use memmap2::MmapMut;
+
 use super::window::{Source, read_range};
 
 const PAGE: u64 = 16 << 10;
-const PAGES_PER_GROUP: u64 = 256;
+/// The size of a huge page of memory.
+const GROUP: u64 = 2 << 20;
+/// Once this many pages of a group have been wanted, the group is read whole.
+const PAGES_BEFORE_GROUP: u32 = 6;
 /// A longer read gains little from the cache.
 const LONGEST_CACHED: u64 = 2 << 10;
 /// A scope that makes only this many reads of a file is better off without whole pages.
 const FIRST_READS: u32 = 12;
 
-type Group = Box<[OnceLock<Box<[u8]>>]>;
+type Page = OnceLock<Box<[u8]>>;
+
+#[derive(Default)]
+struct Group {
+    /// Plain memory, with no file behind it. As one huge page, it spares the CPU most page faults and TLB misses.
+    whole: OnceLock<MmapMut>,
+    pages: OnceLock<Box<[Page]>>,
+    loads: AtomicU32,
+}
 
 /// The memory that all pages of a store may take. Once it is spent, other reads go to the file.
 #[derive(Debug, Default)]
@@ -39,7 +52,7 @@ impl PageBudget {
 pub(super) struct Pages {
     pub file: Source,
     pub len: u64,
-    groups: OnceLock<Box<[OnceLock<Group>]>>,
+    groups: OnceLock<Box<[Group]>>,
     reads: AtomicU32,
     held: AtomicUsize,
     budget: Arc<PageBudget>,
@@ -53,8 +66,7 @@ impl Pages {
     /// `range` must be within the file's length.
     #[inline]
     pub fn read(&self, range: Range<u64>) -> io::Result<Cow<'_, [u8]>> {
-        let (start, len) = ((range.start % PAGE) as usize, (range.end - range.start) as usize);
-        match self.cached(range.start / PAGE).and_then(|page| page.get(start..start.checked_add(len)?)) {
+        match self.cached(range.start).and_then(|bytes| bytes.get(..(range.end - range.start) as usize)) {
             Some(bytes) => Ok(Cow::Borrowed(bytes)),
             None => self.assemble(range).map(Cow::Owned),
         }
@@ -69,14 +81,18 @@ impl Pages {
     /// Starts to bring the bytes at `offset` into the CPU's cache, if their page is here.
     #[inline]
     pub fn fetch_ahead(&self, offset: u64) {
-        let bytes = self.cached(offset / PAGE).and_then(|page| page.get((offset % PAGE) as usize..)).unwrap_or(&[]);
+        let bytes = self.cached(offset).unwrap_or(&[]);
         std::hint::black_box([0, 64, 112].map(|index| bytes.get(index).map_or(0, |&byte| byte)));
     }
 
+    /// The bytes from `offset` to the end of its page or group.
     #[inline]
-    fn cached(&self, page: u64) -> Option<&[u8]> {
-        let group = self.groups.get()?.get((page / PAGES_PER_GROUP) as usize)?.get()?;
-        group[(page % PAGES_PER_GROUP) as usize].get().map(|page| &**page)
+    fn cached(&self, offset: u64) -> Option<&[u8]> {
+        let group = self.groups.get()?.get((offset / GROUP) as usize)?;
+        match group.whole.get() {
+            Some(whole) => whole.get((offset % GROUP) as usize..),
+            None => group.pages.get()?[(offset % GROUP / PAGE) as usize].get()?.get((offset % PAGE) as usize..),
+        }
     }
 
     fn assemble(&self, range: Range<u64>) -> io::Result<Vec<u8>> {
@@ -84,33 +100,51 @@ impl Pages {
         if range.is_empty() || range.end - range.start > LONGEST_CACHED || is_early() {
             return read_range(&self.file, range);
         }
-        let mut bytes = Vec::with_capacity((range.end - range.start) as usize);
-        for number in range.start / PAGE..range.end.div_ceil(PAGE) {
-            let Some(page) = self.cached(number).or_else(|| self.load(number)) else {
-                return read_range(&self.file, range);
-            };
-            let base = number * PAGE;
-            bytes.extend(&page[range.start.saturating_sub(base) as usize..(range.end - base).min(PAGE) as usize]);
+        let len = (range.end - range.start) as usize;
+        let mut bytes = Vec::with_capacity(len);
+        while bytes.len() < len {
+            let offset = range.start + bytes.len() as u64;
+            let cached = self.cached(offset).or_else(|| self.load(offset).and_then(|()| self.cached(offset)));
+            let Some(cached) = cached.filter(|cached| !cached.is_empty()) else { return read_range(&self.file, range) };
+            bytes.extend(&cached[..cached.len().min(len - bytes.len())]);
         }
         Ok(bytes)
     }
 
-    /// Gives nothing if the budget is spent or the page can't be read whole.
-    fn load(&self, number: u64) -> Option<&[u8]> {
-        if self.budget.used() + PAGE as usize > self.budget.limit {
+    /// Gives nothing if the budget is spent or the bytes can't be read.
+    fn load(&self, offset: u64) -> Option<()> {
+        let has_room = |bytes: u64| self.budget.used() + bytes as usize <= self.budget.limit;
+        if !has_room(PAGE) {
             return None;
         }
-        let bytes = read_range(&self.file, number * PAGE..self.len.min((number + 1) * PAGE)).ok()?;
-        let groups = self.groups.get_or_init(|| self.table(self.len.div_ceil(PAGE * PAGES_PER_GROUP)));
-        let group = groups[(number / PAGES_PER_GROUP) as usize].get_or_init(|| self.table(PAGES_PER_GROUP));
-        Some(group[(number % PAGES_PER_GROUP) as usize].get_or_init(|| self.charged(bytes.into())))
+        let around = |size: u64| offset / size * size..self.len.min((offset / size + 1) * size);
+        let group = self.groups.get_or_init(|| self.table(self.len.div_ceil(GROUP))).get((offset / GROUP) as usize)?;
+        if group.loads.fetch_add(1, Relaxed) == PAGES_BEFORE_GROUP
+            && has_room(GROUP)
+            && let Ok(whole) = self.read_whole(around(GROUP))
+        {
+            group.whole.get_or_init(|| self.charged(whole));
+        } else {
+            let page = read_range(&self.file, around(PAGE)).ok()?;
+            let pages = group.pages.get_or_init(|| self.table(GROUP / PAGE));
+            pages[(offset % GROUP / PAGE) as usize].get_or_init(|| self.charged(page.into()));
+        }
+        Some(())
     }
 
-    fn table<T>(&self, len: u64) -> Box<[OnceLock<T>]> {
-        self.charged((0..len).map(|_| OnceLock::new()).collect())
+    fn read_whole(&self, range: Range<u64>) -> io::Result<MmapMut> {
+        let mut memory = MmapMut::map_anon((range.end - range.start) as usize)?;
+        #[cfg(target_os = "linux")]
+        let _ = memory.advise(memmap2::Advice::HugePage);
+        self.file.read_at(&mut memory, range.start)?;
+        Ok(memory)
     }
 
-    fn charged<T>(&self, memory: Box<[T]>) -> Box<[T]> {
+    fn table<T: Default>(&self, len: u64) -> Box<[T]> {
+        self.charged((0..len).map(|_| T::default()).collect())
+    }
+
+    fn charged<T, M: Deref<Target = [T]>>(&self, memory: M) -> M {
         self.held.fetch_add(size_of_val(&*memory), Relaxed);
         self.budget.used.fetch_add(size_of_val(&*memory), Relaxed);
         memory

@@ -17,7 +17,7 @@ pub(super) enum Source {
 
 impl Source {
     #[inline]
-    fn read_at(&self, bytes: &mut [u8], offset: u64) -> io::Result<()> {
+    pub fn read_at(&self, bytes: &mut [u8], offset: u64) -> io::Result<()> {
         match self {
             Self::Open(file) => read_at(file, bytes, offset),
             Self::Closed(path) => read_at(&File::open(path)?, bytes, offset),
