@@ -1,5 +1,6 @@
 //! One computation, from its start to the keeping of its result.
 
+use std::mem;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -36,28 +37,35 @@ pub(super) enum Purpose<'a, V> {
 }
 
 impl<'a, V: Value> Job<'a, V> {
+    #[inline]
+    pub fn new(memo: &'a Memo<V>, purpose: Purpose<'a, V>) -> Self {
+        let id = if let Purpose::Miss { ticket, .. } = &purpose { Some(ticket.id) } else { None };
+        let call = Call { id, collects: !matches!(purpose, Purpose::Uncached), ..Call::default() };
+        Self { memo, purpose, call, started: memo.scope.options.clock.steady() }
+    }
+
     /// Notes the state of the function's own dependencies, before the computation can read them.
     #[inline]
-    pub async fn new(memo: &'a Memo<V>, mode: Mode, purpose: Purpose<'a, V>) -> Self {
-        let id = if let Purpose::Miss { ticket, .. } = &purpose { Some(ticket.id) } else { None };
-        let mut call = Call { id, collects: !matches!(purpose, Purpose::Uncached), ..Call::default() };
-        if !memo.rules.depends_on.is_empty() && (call.collects || calls::is_collecting()) {
+    async fn start(&mut self, mode: Mode) {
+        if !self.memo.rules.depends_on.is_empty() && (self.call.collects || calls::is_collecting()) {
             let capture = |memo: &Memo<V>| memo.rules.depends_on.iter().map(|path| calls::capture(path)).collect();
-            let captured: Vec<Captured> = mode.run(memo, capture).await;
-            call.enter(|| captured.iter().for_each(calls::record));
+            let captured: Vec<Captured> = mode.run(self.memo, capture).await;
+            self.call.enter(|| captured.iter().for_each(calls::record));
+            self.started = self.memo.scope.options.clock.steady();
         }
-        Self { memo, purpose, call, started: memo.scope.options.clock.steady() }
     }
 
     /// No lock is held here, so `compute` may call back into the cache.
     #[inline]
     pub fn run<O: Outcome<V>>(mut self, compute: impl FnOnce() -> O) -> O {
+        complete(self.start(Mode::Thread));
         let outcome = self.call.enter(compute);
         self.finish_blocking(outcome.value());
         outcome
     }
 
     pub async fn run_async<O: Outcome<V>, F: Future<Output = O>>(mut self, compute: impl FnOnce() -> F) -> O {
+        self.start(Mode::Task).await;
         let outcome = self.call.enter_async(async { compute().await }).await;
         let value = outcome.value();
         self.finish(Mode::Task, value).await;
@@ -65,15 +73,15 @@ impl<'a, V: Value> Job<'a, V> {
     }
 
     #[inline(never)]
-    fn finish_blocking(self, value: Option<&V>) {
+    fn finish_blocking(&mut self, value: Option<&V>) {
         complete(self.finish(Mode::Thread, value));
     }
 
     #[inline]
-    async fn finish(self, mode: Mode, value: Option<&V>) {
-        let Self { memo, purpose, call, started } = self;
+    async fn finish(&mut self, mode: Mode, value: Option<&V>) {
+        let (memo, call) = (self.memo, &mut self.call);
         let Some(value) = value.filter(|value| call.collects && !codec::is_err(value)) else { return };
-        let cost = memo.scope.options.clock.steady().saturating_duration_since(started);
+        let cost = memo.scope.options.clock.steady().saturating_duration_since(self.started);
         // Work that is not saved here is still at risk in the enclosing call.
         if memo.scope.saves() {
             calls::add_inner_time(cost);
@@ -82,7 +90,7 @@ impl<'a, V: Value> Job<'a, V> {
         let files = settled_files(memo, mode, call).await;
         let computed = files.map(|files| Computed { value, files, cost: micros(cost), own_cost });
 
-        let (digest, lease) = match purpose {
+        let (digest, lease) = match mem::replace(&mut self.purpose, Purpose::Uncached) {
             Purpose::Uncached => return,
             Purpose::Miss { ticket, place, reason, lease } => {
                 let is_confirmed = matches!(reason, Reason::Verifying(stored) if memo.verify(&stored, value));
@@ -105,15 +113,15 @@ fn micros(time: Duration) -> u64 {
 
 /// The files that a result depends on, or `None` if they can't vouch for it.
 #[inline]
-async fn settled_files<V: Value>(memo: &Memo<V>, mode: Mode, call: Call) -> Option<Files> {
-    if let Some(cause) = call.unreadable {
+async fn settled_files<V: Value>(memo: &Memo<V>, mode: Mode, call: &mut Call) -> Option<Files> {
+    if let Some(cause) = &call.unreadable {
         memo.warn(format_args!("is not cached: {cause}"));
         return None;
     }
     if call.dependencies.is_empty() {
         return Some(None);
     }
-    let files: Vec<_> = call.dependencies.into_values().collect();
+    let files: Vec<_> = mem::take(&mut call.dependencies).into_values().collect();
     let check = |memo: &Memo<V>| match files.iter().find(|file| !file.undisturbed()) {
         Some(file) => {
             memo.warn(format_args!("is not cached: {:?} changed while it was computing", file.path()));
@@ -137,7 +145,12 @@ impl<V: Value> Memo<V> {
     }
 
     pub(crate) fn insert(&self, key: Option<Key>, value: &V) {
-        if codec::is_err(value) { self.remove(key) } else { self.job(key).finish_blocking(Some(value)) }
+        if codec::is_err(value) {
+            return self.remove(key);
+        }
+        let mut job = self.job(key);
+        complete(job.start(Mode::Thread));
+        job.finish_blocking(Some(value));
     }
 
     pub(crate) fn remove(&self, key: Option<Key>) {
@@ -147,8 +160,8 @@ impl<V: Value> Memo<V> {
         }
     }
 
-    fn job(&self, key: Option<Key>) -> Job<'_, V> {
-        complete(Job::new(self, Mode::Thread, key.map_or(Purpose::Uncached, Purpose::Replace)))
+    pub(super) fn job(&self, key: Option<Key>) -> Job<'_, V> {
+        Job::new(self, key.map_or(Purpose::Uncached, Purpose::Replace))
     }
 
     /// Returns whether a stored value is the same as a fresh one, and reports it if not.

@@ -1,7 +1,6 @@
 //! What only `#[persist]` asks of a memo: keys made ahead of time, and a handle's methods for tasks.
 
 use super::Value;
-use super::job::{Job, Purpose};
 use super::lookup::{Hit, Intent};
 use super::memo::Memo;
 use super::mode::Mode;
@@ -28,11 +27,11 @@ impl<V: Value> Memo<V> {
         F: Future<Output = O>,
     {
         self.count_miss();
-        Job::new(self, Mode::Task, key.map_or(Purpose::Uncached, Purpose::Replace)).await.run_async(compute).await
+        self.job(key).run_async(compute).await
     }
 
     pub(crate) async fn bypass_async<O: Outcome<V>, F: Future<Output = O>>(&self, compute: impl FnOnce() -> F) -> O {
-        Job::new(self, Mode::Task, Purpose::Uncached).await.run_async(compute).await
+        self.job(None).run_async(compute).await
     }
 
     /// Inserts or removes.

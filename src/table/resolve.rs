@@ -67,7 +67,7 @@ impl<V: Value> Memo<V> {
     async fn begin(&self, mode: Mode, key: Option<Key>) -> Begun<'_, V> {
         let Some(key) = key else {
             self.count_miss();
-            return Begun::Compute(Job::new(self, mode, Purpose::Uncached).await);
+            return Begun::Compute(self.job(None));
         };
         let mut overdue = None;
         loop {
@@ -111,7 +111,7 @@ impl<V: Value> Memo<V> {
         }
         self.count_miss();
         self.scope.reporter.event(Level::Debug, format_args!("{:?}: miss: {reason}", self.info.name));
-        Begun::Compute(Job::new(self, mode, Purpose::Miss { ticket, place, reason, lease }).await)
+        Begun::Compute(Job::new(self, Purpose::Miss { ticket, place, reason, lease }))
     }
 
     /// Waits until another process has stored the value, or this one may compute it.

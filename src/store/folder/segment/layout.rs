@@ -262,6 +262,14 @@ impl Footer {
         (range.end <= self.index_start).then_some(range)
     }
 
+    /// Where the values of the entries at `bucket` are if all values are about one size, as small ones often are.
+    #[inline]
+    pub fn guess_values(&self, bucket: &Range<u64>) -> Range<u64> {
+        let scale = (self.index_start - HEADER_LEN as u64) as f64 / (f64::from(self.entries) * ENTRY_LEN as f64);
+        let place = |entry: u64| HEADER_LEN as u64 + ((entry - self.index_start) as i64 as f64 * scale) as i64 as u64;
+        place(bucket.start)..place(bucket.end)
+    }
+
     pub fn catalog(&self) -> Range<u64> {
         let start = self.line(self.buckets() - 1).end;
         start..start + self.catalog_len

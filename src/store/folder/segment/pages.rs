@@ -78,11 +78,13 @@ impl Pages {
         self.reads.load(Relaxed) >= FIRST_READS
     }
 
-    /// Starts to bring the bytes at `offset` into the CPU's cache, if their page is here.
+    /// Starts to bring a short `range` into the CPU's cache, if its page is here.
     #[inline]
-    pub fn fetch_ahead(&self, offset: u64) {
-        let bytes = self.cached(offset).unwrap_or(&[]);
-        std::hint::black_box([0, 64, 112].map(|index| bytes.get(index).map_or(0, |&byte| byte)));
+    pub fn fetch_ahead(&self, range: Range<u64>) {
+        let len = (range.end - range.start) as usize;
+        if let Some(bytes) = self.cached(range.start).and_then(|bytes| bytes.get(..=len)).filter(|_| len <= 1024) {
+            std::hint::black_box(bytes.iter().step_by(64).fold(bytes[len], |all, byte| all ^ byte));
+        }
     }
 
     /// The bytes from `offset` to the end of its page or group.

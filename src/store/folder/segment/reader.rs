@@ -81,12 +81,14 @@ impl Segment {
         let line = self.pages.read(self.footer.line(bucket))?;
         let (range, crc) = self.footer.bucket(&line).ok_or_else(|| damaged("index"))?;
         let first = (range.start - self.footer.index_start) / ENTRY_LEN as u64;
+        // Waiting for the bucket and for its values at once saves a trip to memory, where the guess is right.
+        self.pages.fetch_ahead(self.footer.guess_values(&range));
         let entries = self.pages.read(range)?;
         let found = entries.as_chunks().0.iter().zip(first as u32..).find(|(entry, _)| entry.starts_with(&key.0));
         let entry = found.map(|(entry, number)| Some(Entry { number, ..Entry::parse(entry, self.flush)? }));
         if let Some(Some(entry)) = &entry {
             // The value is on its way from memory while the checksum is taken.
-            self.pages.fetch_ahead(entry.offset);
+            self.pages.fetch_ahead(entry.offset..entry.offset + u64::from(entry.len));
         }
         if self.footer.bucket_crc(bucket, &entries) != crc {
             return Err(damaged("index"));
