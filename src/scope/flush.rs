@@ -58,9 +58,15 @@ impl Scope {
 
     fn shrink(&self) {
         if self.is_over_limit() {
+            self.note_allocated();
             let target = self.options.memory_limit / 8 * 7;
             self.functions.shrink(target.saturating_sub(self.pending.bytes() + self.pages.used()));
         }
+    }
+
+    /// Comes before memory is freed.
+    fn note_allocated(&self) {
+        self.pages.note_spare(self.options.memory_limit.saturating_sub(self.functions.bytes() + self.pending.bytes()));
     }
 
     fn save_while(&self, is_due: impl Fn() -> bool, newest: Option<Digest>) {
@@ -84,6 +90,7 @@ impl Scope {
     }
 
     fn save(&self, store: &dyn Store, paused_until: &mut Option<Instant>, limits: Limits) -> Result<(), Error> {
+        self.note_allocated();
         let mut outdated = DigestSet::default();
         let written = self.pending.save(|batch| self.write(store, batch, &mut outdated));
         outdated.iter().filter_map(|id| self.functions.get(id)).for_each(|function| function.forget(false));

@@ -36,11 +36,19 @@ struct Group {
 pub(crate) struct PageBudget {
     limit: usize,
     used: AtomicUsize,
+    /// Groups are read whole only up to this much, since their memory is not the allocator's.
+    limit_for_groups: AtomicUsize,
 }
 
 impl PageBudget {
     pub fn new(limit: usize) -> Self {
-        Self { limit, used: AtomicUsize::new(0) }
+        Self { limit, used: AtomicUsize::new(0), limit_for_groups: limit.into() }
+    }
+
+    /// Says that all but `spare` bytes of the scope's memory have been allocated. The allocator may keep that much
+    /// after it is freed: single pages can reuse it, and whole groups would come on top.
+    pub fn note_spare(&self, spare: usize) {
+        self.limit_for_groups.fetch_min(spare, Relaxed);
     }
 
     pub fn used(&self) -> usize {
@@ -115,14 +123,13 @@ impl Pages {
 
     /// Gives nothing if the budget is spent or the bytes can't be read.
     fn load(&self, offset: u64) -> Option<()> {
-        let has_room = |bytes: u64| self.budget.used() + bytes as usize <= self.budget.limit;
-        if !has_room(PAGE) {
+        if self.budget.used() + PAGE as usize > self.budget.limit {
             return None;
         }
         let around = |size: u64| offset / size * size..self.len.min((offset / size + 1) * size);
         let group = self.groups.get_or_init(|| self.table(self.len.div_ceil(GROUP))).get((offset / GROUP) as usize)?;
         if group.loads.fetch_add(1, Relaxed) == PAGES_BEFORE_GROUP
-            && has_room(GROUP)
+            && self.budget.used() + GROUP as usize <= self.budget.limit_for_groups.load(Relaxed)
             && let Ok(whole) = self.read_whole(around(GROUP))
         {
             group.whole.get_or_init(|| self.charged(whole));
