@@ -91,10 +91,13 @@ impl<V> Memory<V> {
     /// Changes a key, and returns its old slot for the caller to drop outside its locks.
     pub fn set(&self, key: Key, slot: Option<Slot<V>>) -> Option<Slot<V>> {
         self.version.fetch_add(1, SeqCst);
-        self.released(match slot {
+        let old = self.released(match slot {
             Some(slot) => self.slots.insert(key, self.charged(slot)),
             None => self.slots.remove(&key).map(|(_, slot)| slot),
-        })
+        });
+        // Again, for a lookup that began since and found no slot yet: a result in memory only is nowhere else.
+        self.version.fetch_add(1, SeqCst);
+        old
     }
 
     /// Keeps what a lookup read, unless something has changed since it began at `version`.
@@ -152,5 +155,26 @@ impl<V> Memory<V> {
 
     fn released(&self, slot: Option<Slot<V>>) -> Option<Slot<V>> {
         slot.inspect(|slot| _ = self.meter.fetch_sub(slot.bytes(), Relaxed))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lookup_that_begins_in_the_middle_of_a_change_can_tell_afterwards() {
+        let (memory, key) = (Memory::new(Arc::default()), Key::default());
+        let slot = |value| Some(Slot::new(value, 0, None, Dates::default(), 0, false));
+        memory.set(key, slot("old"));
+        let (before, old) = (memory.version(), memory.get(&key));
+        let during = std::thread::scope(|scope| {
+            scope.spawn(|| memory.set(key, slot("new")));
+            while memory.version() == before {
+                std::thread::yield_now();
+            }
+            (memory.version(), drop(old)).0
+        });
+        assert_ne!(memory.version(), during);
     }
 }
