@@ -1,5 +1,5 @@
 //! The shapes of the functions that can be wrapped. These names appear in bounds and in compiler messages; a program
-//! needs them only to write down the type of a [`Cached`] handle.
+//! needs them only to write down the type of a [`Cached`](crate::Cached) handle.
 
 use std::marker::PhantomData;
 use std::sync::Arc;
