@@ -14,7 +14,7 @@ use libfuzzer_sys::fuzz_target;
 
 /// Which checksums are made right, so that the fuzzer gets past them.
 const SEAL_ENDS: u8 = 1;
-const SEAL_BUCKETS: u8 = 2;
+const SEAL_BLOCKS: u8 = 2;
 const SEAL_VALUES: u8 = 4;
 const SEAL_CATALOG: u8 = 8;
 /// Sets the start of the index so that the parts add up.
@@ -92,26 +92,25 @@ fn seal_parts(bytes: &mut [u8], footer: usize, flags: u8) -> Option<()> {
     let [entries, marks, salt] = [32, 36, 48].map(|at| number(bytes, footer + at, 4));
     let marks = footer.checked_sub(marks * 32)?;
     let catalog = marks.checked_sub(number(bytes, footer + 8, 8))?;
-    let directory = catalog.checked_sub((entries / 4 + 1) * 8 + 4)?;
+    let directory = catalog.checked_sub((entries / 16 + 1) * 64)?;
     let index = directory.checked_sub(entries * 64)?;
     if flags & FIT != 0 {
         bytes[footer..footer + 8].copy_from_slice(&(index as u64).to_le_bytes());
     }
     for entry in (index..directory).step_by(64) {
-        let (offset, len) = (number(bytes, entry + 38, 6), number(bytes, entry + 44, 4));
+        let (offset, len) = (number(bytes, entry + 37, 6), number(bytes, entry + 43, 4));
         // No value may have dependencies: a lookup would read whatever paths the fuzzer made up.
         if offset < 16 {
-            bytes[entry + 44..entry + 48].fill(0);
+            bytes[entry + 43..entry + 47].fill(0);
         } else if offset < index {
             bytes[offset] = 0;
         }
         if flags & SEAL_VALUES != 0 {
-            put_crc(bytes, entry + 48, 0, offset..offset + len);
+            put_crc(bytes, entry + 47, 0, offset..offset + len);
         }
     }
-    for (bucket, line) in (directory..catalog - 4).step_by(8).enumerate().filter(|_| flags & SEAL_BUCKETS != 0) {
-        let [start, end] = [line, line + 8].map(|at| index + number(bytes, at, 4) * 64);
-        put_crc(bytes, line + 4, salt + bucket, start..end);
+    for (number, block) in (index..catalog).step_by(64).enumerate().filter(|_| flags & SEAL_BLOCKS != 0) {
+        put_crc(bytes, block + 60, salt + number, block..block + 60);
     }
     if flags & SEAL_CATALOG != 0 {
         put_crc(bytes, footer + 40, 0, catalog..marks);

@@ -195,15 +195,15 @@ fn a_length_that_claims_terabytes_is_refused_even_with_a_good_checksum() {
         }));
     }
     // The offset and the length of a value. With neither forged, the new checksum must pass.
-    for field in [38..44, 44..48, 0..0] {
+    for field in [37..43, 43..47, 0..0] {
         let is_forged = !field.is_empty();
         let forge = |bytes: &mut Vec<u8>| {
             let (index, salt) = (index_start(bytes), *bytes[bytes.len() - 8..].first_chunk().unwrap());
-            let (entry, directory) = bytes[index..].split_at_mut(64);
+            let (entry, checksum) = bytes[index..index + 64].split_at_mut(60);
             entry[field].fill(0xff);
             let mut crc = crc32fast::Hasher::new_with_initial(u32::from_le_bytes(salt));
             crc.update(entry);
-            directory[4..8].copy_from_slice(&crc.finalize().to_le_bytes());
+            checksum.copy_from_slice(&crc.finalize().to_le_bytes());
         };
         assert_eq!(is_refused("index", forge), is_forged);
     }

@@ -21,7 +21,7 @@ const AGING: Duration = Duration::from_secs(3600);
 /// The bytes in an id's files other than segments.
 pub(super) const OTHER_FILES: u64 = 128;
 /// The bytes in a segment with no entries, beside its catalog.
-pub(super) const EMPTY_SEGMENT: u64 = 96;
+pub(super) const EMPTY_SEGMENT: u64 = 148;
 /// The most that a function takes in a catalog, beside its name.
 pub(super) const SUMMARY: u64 = 128;
 

@@ -91,7 +91,7 @@ impl Folder {
                         len: u32::try_from(record.payload.len()).map_err(|_| io::ErrorKind::FileTooLarge)?,
                         crc: crc32fast::hash(&record.payload),
                         cost: record.cost as f32,
-                        uses: 1 + u16::from(used.is_some()),
+                        uses: 1 + u8::from(used.is_some()),
                         ..Entry::new(key, Kind::Value, dates, fence)
                     };
                     writer.write(&record.payload)?;

@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::fmt;
 
+use super::segment::OWN_FENCE;
 use crate::digest::Digest;
 
 pub(super) const HEAD: &str = "head";
@@ -19,8 +20,7 @@ pub(super) const TAGS: [(&str, &str); 2] = [
 ];
 
 const READABLE: usize = 40;
-/// Flush numbers are stored in 48 bits.
-const LAST_FLUSH: u64 = (1 << 48) - 2;
+const LAST_FLUSH: u64 = OWN_FENCE - 1;
 
 /// The readable part of `id` and its digest, so that no id escapes the folder or shares one, even where case is ignored.
 pub(crate) fn folder_name(id: &str) -> String {

@@ -157,7 +157,7 @@ impl View {
         self.foreign_fence > basis && self.winner(function, key).fence > basis
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn winner(&self, function: &Digest, key: &Digest) -> Winner<'_> {
         let mut used = Time(0);
         for layer in &self.layers {

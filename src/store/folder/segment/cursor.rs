@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::layout::Entry;
+use super::index::{self, BLOCK_LEN, Entry, Line};
 use super::reader::{Segment, is_damage};
 use super::window::{WINDOW, Window};
 use crate::digest::Digest;
@@ -30,7 +30,7 @@ impl<'a> Cursor<'a> {
         let mut cursor = Self {
             segment,
             directory: Window::new(file, footer.catalog().start),
-            index: Window::new(file, footer.line(0).start),
+            index: Window::new(file, footer.block_start(footer.line(0))),
             values: Window::new(file, footer.index_start),
             next_bucket: footer.bucket_of(key),
             ahead: Vec::new(),
@@ -91,15 +91,25 @@ impl<'a> Cursor<'a> {
 
     /// Returns whether the bucket is intact.
     fn read_bucket(&mut self, bucket: u32) -> io::Result<bool> {
-        let footer = &self.segment.footer;
-        let Some((range, crc)) = footer.bucket(self.directory.read(footer.line(bucket))?) else { return Ok(false) };
-        let bytes = self.index.read(range)?;
-        let entries = bytes.as_chunks().0;
-        self.ahead.extend(entries.iter().rev().map_while(|entry| Entry::parse(entry, self.segment.flush)));
-        Ok(footer.bucket_crc(bucket, bytes) == crc
-            && self.ahead.len() == entries.len()
-            && self.ahead.is_sorted_by(|later, earlier| later.key > earlier.key)
-            && self.ahead.iter().all(|entry| footer.bucket_of(&entry.key) == bucket))
+        let (footer, flush) = (&self.segment.footer, self.segment.flush);
+        let number = footer.line(bucket);
+        let line = self.directory.read(footer.block_start(number)..footer.block_start(number + 1))?;
+        let line = line.first_chunk().filter(|line| index::is_intact(line, footer.seed(number)));
+        let Some(line) = line.and_then(|line| Line::parse(line, footer.entries)) else { return Ok(false) };
+        let numbers = line.entries();
+        let blocks =
+            self.index.read(footer.block_start(numbers.start.into())..footer.block_start(numbers.end.into()))?;
+        for (block, number) in blocks.as_chunks::<BLOCK_LEN>().0.iter().zip(numbers).rev() {
+            let Some(entry) = Entry::parse(block, number, flush) else { return Ok(false) };
+            let is_in_place = footer.bucket_of(&entry.key) == bucket
+                && line.leads_to(&entry)
+                && self.ahead.last().is_none_or(|later| later.key > entry.key);
+            if !(is_in_place && index::is_intact(block, footer.seed(number.into()))) {
+                return Ok(false);
+            }
+            self.ahead.push(entry);
+        }
+        Ok(true)
     }
 }
 

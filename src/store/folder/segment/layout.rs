@@ -1,4 +1,4 @@
-//! The parts of a segment, to and from bytes. Numbers are little-endian.
+//! Where the parts of a segment are, and those around its index to and from bytes.
 //!
 //! A file is: header, values, index, directory, catalog, marks, footer.
 
@@ -7,6 +7,8 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::fields::Fields;
+use super::index::{BLOCK_LEN, ENTRIES_PER_BUCKET, Entry};
 use crate::clock::Time;
 use crate::digest::Digest;
 use crate::store::{Dates, FunctionInfo};
@@ -15,19 +17,8 @@ const MAGIC: &[u8; 8] = b"DSKCACHE";
 const VERSION: u32 = 1;
 
 pub(super) const HEADER_LEN: usize = 16;
-pub(super) const ENTRY_LEN: usize = 64;
-/// A bucket's line in the directory: the number of its first entry, and its checksum.
-pub(super) const LINE_LEN: usize = 8;
 pub(super) const MARK_LEN: usize = 32;
 pub(super) const FOOTER_LEN: usize = 56;
-const ENTRIES_PER_BUCKET: u32 = 4;
-/// Digests spread evenly, so a longer bucket is damage.
-const LONGEST_BUCKET: u64 = 1024;
-
-/// The bytes of index and directory that each record takes.
-pub(crate) const ENTRY_OVERHEAD: u64 = (ENTRY_LEN + LINE_LEN / ENTRIES_PER_BUCKET as usize) as u64;
-/// As a fence, the number of the flush that wrote the file, which isn't known until the file is published.
-pub(crate) const OWN_FENCE: u64 = (1 << 48) - 1;
 
 pub(super) fn damaged(part: &str) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, format!("its {part} is damaged"))
@@ -45,81 +36,6 @@ pub(super) fn check_header(bytes: &[u8]) -> io::Result<()> {
             io::ErrorKind::Unsupported,
             format!("it has the newer format {newer}, and this diskcacher reads format {VERSION}; it is left alone"),
         )),
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Kind {
-    Value = 1,
-    /// The key has no value.
-    Deleted = 2,
-    /// The key's value, in an older segment, was used.
-    Used = 3,
-}
-
-/// A record's place in the index.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Entry {
-    pub key: Digest,
-    pub kind: Kind,
-    pub dates: Dates,
-    /// The last flush that changed the key explicitly, or zero.
-    pub fence: u64,
-    /// In how many flushes the value was written or used.
-    pub uses: u16,
-    pub cost: f32,
-    /// Its function's place in the catalog.
-    pub function: u32,
-    pub offset: u64,
-    pub len: u32,
-    pub crc: u32,
-    /// Its place in the index, if a lookup found it. Not stored.
-    pub number: u32,
-}
-
-impl Entry {
-    /// An entry with no value.
-    pub fn new(key: Digest, kind: Kind, dates: Dates, fence: u64) -> Self {
-        Self { key, kind, dates, fence, uses: 1, cost: 0.0, function: 0, offset: 0, len: 0, crc: 0, number: 0 }
-    }
-
-    /// What it takes on disk.
-    pub fn size(&self) -> u64 {
-        ENTRY_OVERHEAD + u64::from(self.len)
-    }
-
-    pub(super) fn to_bytes(self) -> [u8; ENTRY_LEN] {
-        let mut bytes = [0; ENTRY_LEN];
-        bytes[..16].copy_from_slice(&self.key.0);
-        bytes[16..24].copy_from_slice(&self.dates.written.0.to_le_bytes());
-        bytes[24..32].copy_from_slice(&self.dates.used.0.to_le_bytes());
-        bytes[32..38].copy_from_slice(&self.fence.to_le_bytes()[..6]);
-        bytes[38..44].copy_from_slice(&self.offset.to_le_bytes()[..6]);
-        bytes[44..48].copy_from_slice(&self.len.to_le_bytes());
-        bytes[48..52].copy_from_slice(&self.crc.to_le_bytes());
-        bytes[52..56].copy_from_slice(&self.cost.to_le_bytes());
-        bytes[56..60].copy_from_slice(&self.function.to_le_bytes());
-        bytes[60..62].copy_from_slice(&self.uses.to_le_bytes());
-        bytes[62] = self.kind as u8;
-        bytes
-    }
-
-    #[inline]
-    pub(super) fn parse(bytes: &[u8; ENTRY_LEN], flush: u64) -> Option<Self> {
-        let mut fields = Fields(bytes);
-        Some(Self {
-            key: Digest(fields.take()),
-            dates: Dates { written: Time(fields.number::<8>()), used: Time(fields.number::<8>()) },
-            fence: fields.number::<6>().min(flush),
-            offset: fields.number::<6>(),
-            len: u32::from_le_bytes(fields.take()),
-            crc: u32::from_le_bytes(fields.take()),
-            cost: f32::from_le_bytes(fields.take()),
-            function: u32::from_le_bytes(fields.take()),
-            number: 0,
-            uses: u16::from_le_bytes(fields.take()),
-            kind: [Kind::Value, Kind::Deleted, Kind::Used].into_iter().find(|&kind| kind as u8 == bytes[62])?,
-        })
     }
 }
 
@@ -194,7 +110,7 @@ pub(super) struct Footer {
     pub marks: u32,
     pub catalog_crc: u32,
     pub marks_crc: u32,
-    /// Seeds the buckets' checksums, so that neither zeros nor another file's bytes pass them.
+    /// Seeds the blocks' checksums, so that neither zeros nor another file's bytes pass them.
     pub salt: u32,
 }
 
@@ -228,32 +144,21 @@ impl Footer {
         ((u128::from(key.prefix()) * u128::from(self.buckets())) >> 64) as u32
     }
 
+    /// The number of a bucket's block. The lines follow the entries.
     #[inline]
-    fn entry_start(&self, entry: u64) -> u64 {
-        self.index_start + entry * ENTRY_LEN as u64
-    }
-
-    /// Where a bucket's line is, with the first field of the next line, which says where the bucket ends.
-    #[inline]
-    pub fn line(&self, bucket: u32) -> Range<u64> {
-        let start = self.entry_start(self.entries.into()) + u64::from(bucket) * LINE_LEN as u64;
-        start..start + LINE_LEN as u64 + 4
-    }
-
-    /// Where the bucket with this line is, and its checksum.
-    #[inline]
-    pub fn bucket(&self, line: &[u8]) -> Option<(Range<u64>, u32)> {
-        let mut fields = Fields(line);
-        let [first, crc, end] = [(); 3].map(|()| fields.number::<4>());
-        let is_sane = first <= end && end <= self.entries.into() && end - first <= LONGEST_BUCKET;
-        is_sane.then(|| (self.entry_start(first)..self.entry_start(end), crc as u32))
+    pub fn line(&self, bucket: u32) -> u64 {
+        u64::from(self.entries) + u64::from(bucket)
     }
 
     #[inline]
-    pub fn bucket_crc(&self, bucket: u32, entries: &[u8]) -> u32 {
-        let mut hasher = crc32fast::Hasher::new_with_initial(self.salt.wrapping_add(bucket));
-        hasher.update(entries);
-        hasher.finalize()
+    pub fn block_start(&self, block: u64) -> u64 {
+        self.index_start + block * BLOCK_LEN as u64
+    }
+
+    /// What the checksum of a block starts from.
+    #[inline]
+    pub fn seed(&self, block: u64) -> u32 {
+        self.salt.wrapping_add(block as u32)
     }
 
     #[inline]
@@ -262,16 +167,8 @@ impl Footer {
         (range.end <= self.index_start).then_some(range)
     }
 
-    /// Where the values of the entries at `bucket` are if all values are about one size, as small ones often are.
-    #[inline]
-    pub fn guess_values(&self, bucket: &Range<u64>) -> Range<u64> {
-        let scale = (self.index_start - HEADER_LEN as u64) as f64 / (f64::from(self.entries) * ENTRY_LEN as f64);
-        let place = |entry: u64| HEADER_LEN as u64 + ((entry - self.index_start) as i64 as f64 * scale) as i64 as u64;
-        place(bucket.start)..place(bucket.end)
-    }
-
     pub fn catalog(&self) -> Range<u64> {
-        let start = self.line(self.buckets() - 1).end;
+        let start = self.block_start(self.line(self.buckets()));
         start..start + self.catalog_len
     }
 
@@ -290,23 +187,4 @@ fn sealed(mut bytes: Vec<u8>) -> Vec<u8> {
 fn unsealed(bytes: &[u8]) -> Option<&[u8]> {
     let (bytes, crc) = bytes.split_last_chunk()?;
     (crc32fast::hash(bytes) == u32::from_le_bytes(*crc)).then_some(bytes)
-}
-
-/// Reads fixed-width fields in turn. Past the end they are zero.
-struct Fields<'a>(&'a [u8]);
-
-impl Fields<'_> {
-    #[inline(always)]
-    fn take<const WIDTH: usize>(&mut self) -> [u8; WIDTH] {
-        let Some((field, rest)) = self.0.split_first_chunk() else { return [0; WIDTH] };
-        self.0 = rest;
-        *field
-    }
-
-    #[inline(always)]
-    fn number<const WIDTH: usize>(&mut self) -> u64 {
-        let mut bytes = [0; 8];
-        bytes[..WIDTH].copy_from_slice(&self.take::<WIDTH>());
-        u64::from_le_bytes(bytes)
-    }
 }

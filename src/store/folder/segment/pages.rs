@@ -80,23 +80,39 @@ impl Pages {
         }
     }
 
+    /// Lends the bytes from the cache, or else from `spare`.
+    #[inline(always)]
+    pub fn read_array<'a, const LEN: usize>(
+        &'a self,
+        offset: u64,
+        spare: &'a mut Option<[u8; LEN]>,
+    ) -> io::Result<&'a [u8; LEN]> {
+        if let Some(bytes) = self.cached(offset).and_then(<[u8]>::first_chunk) {
+            return Ok(bytes);
+        }
+        let spare = spare.insert([0; LEN]);
+        spare.copy_from_slice(&self.assemble(offset..offset + LEN as u64)?);
+        Ok(spare)
+    }
+
     /// Whether it has had more than its first few reads.
     #[inline]
     pub fn is_caching(&self) -> bool {
         self.reads.load(Relaxed) >= FIRST_READS
     }
 
-    /// Starts to bring a short `range` into the CPU's cache, if its page is here.
-    #[inline]
-    pub fn fetch_ahead(&self, range: Range<u64>) {
-        let len = (range.end - range.start) as usize;
-        if let Some(bytes) = self.cached(range.start).and_then(|bytes| bytes.get(..=len)).filter(|_| len <= 1024) {
-            std::hint::black_box(bytes.iter().step_by(64).fold(bytes[len], |all, byte| all ^ byte));
+    /// Brings a block and the start of a value into the CPU's cache, if their pages are here.
+    #[inline(always)]
+    pub fn fetch_ahead(&self, block: u64, value: u64) {
+        if let (Some(block), Some(value)) = (self.cached(block), self.cached(value))
+            && let (Some(block), Some(value)) = (block.first_chunk::<64>(), value.first_chunk::<193>())
+        {
+            std::hint::black_box(block[0] ^ block[63] ^ value[0] ^ value[64] ^ value[128] ^ value[192]);
         }
     }
 
     /// The bytes from `offset` to the end of its page or group.
-    #[inline]
+    #[inline(always)]
     fn cached(&self, offset: u64) -> Option<&[u8]> {
         let group = self.groups.get()?.get((offset / GROUP) as usize)?;
         match group.whole.get() {
@@ -105,6 +121,7 @@ impl Pages {
         }
     }
 
+    #[inline(never)]
     fn assemble(&self, range: Range<u64>) -> io::Result<Vec<u8>> {
         let is_early = || !self.is_caching() && self.reads.fetch_add(1, Relaxed) < FIRST_READS;
         if range.is_empty() || range.end - range.start > LONGEST_CACHED || is_early() {

@@ -8,7 +8,8 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
-use super::layout::{self, Catalog, ENTRY_LEN, Entry, FOOTER_LEN, Footer, HEADER_LEN, Mark, damaged};
+use super::index::{self, Block, Entry, Line};
+use super::layout::{self, Catalog, FOOTER_LEN, Footer, HEADER_LEN, Mark, damaged};
 use super::pages::{PageBudget, Pages};
 use super::window::{Source, read_range};
 use crate::digest::{Digest, DigestMap};
@@ -75,25 +76,26 @@ impl Segment {
         self.footer.horizon
     }
 
-    #[inline]
+    /// Always inlined, as are its callers up to the store: copying an entry from frame to frame stalls the CPU.
+    #[inline(always)]
     pub fn find(&self, key: &Digest) -> io::Result<Option<Entry>> {
-        let bucket = self.footer.bucket_of(key);
-        let line = self.pages.read(self.footer.line(bucket))?;
-        let (range, crc) = self.footer.bucket(&line).ok_or_else(|| damaged("index"))?;
-        let first = (range.start - self.footer.index_start) / ENTRY_LEN as u64;
-        // Waiting for the bucket and for its values at once saves a trip to memory, where the guess is right.
-        self.pages.fetch_ahead(self.footer.guess_values(&range));
-        let entries = self.pages.read(range)?;
-        let found = entries.as_chunks().0.iter().zip(first as u32..).find(|(entry, _)| entry.starts_with(&key.0));
-        let entry = found.map(|(entry, number)| Some(Entry { number, ..Entry::parse(entry, self.flush)? }));
-        if let Some(Some(entry)) = &entry {
-            // The value is on its way from memory while the checksum is taken.
-            self.pages.fetch_ahead(entry.offset..entry.offset + u64::from(entry.len));
+        let (footer, [spare_line, spare_entry]) = (&self.footer, &mut [None; 2]);
+        let check = |block: &Block, number: u64| {
+            if index::is_intact(block, footer.seed(number)) { Ok(()) } else { Err(damaged("index")) }
+        };
+        let line_number = footer.line(footer.bucket_of(key));
+        let line = self.pages.read_array(footer.block_start(line_number), spare_line)?;
+        for (number, value) in Line::parse(line, footer.entries).ok_or_else(|| damaged("index"))?.candidates(key) {
+            // Waiting for the entry and for its value at once saves a trip to memory.
+            self.pages.fetch_ahead(footer.block_start(number.into()), value);
+            let entry = self.pages.read_array(footer.block_start(number.into()), spare_entry)?;
+            check(entry, number.into())?;
+            if entry.starts_with(&key.0) {
+                return Entry::parse(entry, number, self.flush).map(Some).ok_or_else(|| damaged("index"));
+            }
         }
-        if self.footer.bucket_crc(bucket, &entries) != crc {
-            return Err(damaged("index"));
-        }
-        entry.map(|entry| entry.ok_or_else(|| damaged("index"))).transpose()
+        // An intact entry speaks for itself, but only an intact line shows that there is none.
+        check(line, line_number).map(|()| None)
     }
 
     /// Notes a read of a value that [`find`](Self::find) gave, and says yes to every second one. Races may lose a note.
@@ -109,7 +111,7 @@ impl Segment {
         old & bit != 0
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn value(&self, entry: &Entry) -> io::Result<Vec<u8>> {
         let bytes = self.pages.read(self.footer.value(entry).ok_or_else(|| damaged("index"))?)?;
         if crc32fast::hash(&bytes) == entry.crc { Ok(bytes.into_owned()) } else { Err(damaged("value")) }

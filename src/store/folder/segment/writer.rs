@@ -6,8 +6,9 @@ use std::path::Path;
 
 use tempfile::SpooledTempFile;
 
-use super::layout::{self, Catalog, ENTRY_LEN, Entry, Footer, HEADER_LEN, Mark, Summary};
-use crate::digest::{Digest, DigestMap};
+use super::index::{BLOCK_LEN, Entry, Line, MAX_FUNCTIONS, seal};
+use super::layout::{self, Catalog, Footer, HEADER_LEN, Mark, Summary};
+use crate::digest::DigestMap;
 use crate::store::FunctionInfo;
 
 const BUFFER: usize = 64 << 10;
@@ -64,12 +65,16 @@ impl<W: Write> Writer<W> {
     /// Adds an entry that has no value.
     #[inline]
     pub fn push(&mut self, entry: Entry) -> io::Result<()> {
+        let seed = self.footer.seed(self.footer.entries.into());
         self.footer.entries = self.footer.entries.checked_add(1).ok_or(io::ErrorKind::FileTooLarge)?;
         self.footer.top_fence = self.footer.top_fence.max(entry.fence);
-        self.index.write_all(&entry.to_bytes())
+        self.index.write_all(&seal(entry.to_block(), seed))
     }
 
     pub fn finish(mut self, marks: &[Mark], horizon: u64) -> io::Result<()> {
+        if self.catalog.functions.len() > MAX_FUNCTIONS {
+            return Err(io::Error::new(io::ErrorKind::FileTooLarge, "a segment holds at most 2^24 functions"));
+        }
         self.footer.index_start = self.position;
         self.write_index()?;
         let catalog = postcard::to_stdvec(&self.catalog).map_err(io::Error::other)?;
@@ -89,32 +94,29 @@ impl<W: Write> Writer<W> {
         self.out.flush()
     }
 
-    /// Writes the index bucket by bucket, now that their number is known, and then the directory.
+    /// Writes the index, and then the directory, now that the number of buckets is known.
     fn write_index(&mut self) -> io::Result<()> {
-        let footer = self.footer;
-        let mut index = rewound(&mut self.index)?;
-        let mut entries = (0..footer.entries).map(|_| {
-            let mut entry = [0; ENTRY_LEN];
-            index.read_exact(&mut entry).map(|()| entry)
+        let (footer, mut index) = (self.footer, rewound(&mut self.index)?);
+        let mut entries = (0..footer.entries).map(|number| {
+            let mut block = [0; BLOCK_LEN];
+            index.read_exact(&mut block)?;
+            self.out.write_all(&block)?;
+            Entry::parse(&block, number, 0).ok_or_else(|| layout::damaged("temporary index"))
         });
-        let mut next = entries.next().transpose()?;
-        let (mut first, mut bytes) = (0u32, Vec::new());
+        let (mut next, mut first, mut members) = (entries.next().transpose()?, 0, Vec::new());
         for bucket in 0..footer.buckets() {
-            bytes.clear();
-            let belongs = |entry: &[u8; ENTRY_LEN]| footer.bucket_of(&Digest(entry.as_chunks().0[0])) == bucket;
-            while let Some(entry) = next.filter(belongs) {
-                bytes.extend(entry);
+            members.clear();
+            while let Some(entry) = next.filter(|entry| footer.bucket_of(&entry.key) == bucket) {
+                members.push(entry);
                 next = entries.next().transpose()?;
             }
-            self.out.write_all(&bytes)?;
-            self.directory
-                .write_all([first, footer.bucket_crc(bucket, &bytes)].map(u32::to_le_bytes).as_flattened())?;
-            first += (bytes.len() / ENTRY_LEN) as u32;
+            let line = Line::block(first, &members).ok_or_else(|| io::Error::other("its keys are bunched together"))?;
+            self.directory.write_all(&seal(line, footer.seed(footer.line(bucket))))?;
+            first += members.len() as u32;
         }
         if next.is_some() {
             return Err(io::Error::other("the entries are out of order"));
         }
-        self.directory.write_all(&first.to_le_bytes())?;
         io::copy(&mut rewound(&mut self.directory)?, &mut self.out).map(drop)
     }
 }

@@ -1,0 +1,249 @@
+//! The blocks of a segment's index: an entry for each record, and a directory line for each bucket of entries.
+//!
+//! Each block has a checksum of its own, so a lookup reads only a line and the entry that it names.
+
+use std::ops::Range;
+
+use super::fields::Fields;
+use crate::clock::Time;
+use crate::digest::Digest;
+use crate::store::Dates;
+
+pub(super) const BLOCK_LEN: usize = 64;
+pub(super) type Block = [u8; BLOCK_LEN];
+
+pub(super) const ENTRIES_PER_BUCKET: u32 = 16;
+/// How many entries of its bucket a line describes. One bucket in fifty has more.
+const HINTS: usize = 24;
+/// The unit in which a line says where values are.
+const STEP: u64 = 64;
+/// The CRC-32 of any bytes that end with their own CRC-32.
+const RESIDUE: u32 = 0x2144_df1c;
+
+/// The bytes of index and directory that each record takes.
+pub(crate) const ENTRY_OVERHEAD: u64 = (BLOCK_LEN + BLOCK_LEN / ENTRIES_PER_BUCKET as usize) as u64;
+/// As a fence, the number of the flush that wrote the file, which isn't known until the file is published.
+pub(crate) const OWN_FENCE: u64 = (1 << 40) - 1;
+pub(super) const MAX_FUNCTIONS: usize = 1 << 24;
+
+/// Ends a block with its checksum.
+#[inline]
+pub(super) fn seal(mut block: Block, seed: u32) -> Block {
+    let (fields, crc) = block.split_at_mut(BLOCK_LEN - 4);
+    crc.copy_from_slice(&checksum(fields, seed).to_le_bytes());
+    block
+}
+
+#[inline]
+pub(super) fn is_intact(block: &Block, seed: u32) -> bool {
+    checksum(block, seed) == RESIDUE
+}
+
+#[inline]
+fn checksum(bytes: &[u8], seed: u32) -> u32 {
+    let mut hasher = crc32fast::Hasher::new_with_initial(seed);
+    hasher.update(bytes);
+    hasher.finalize()
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Value = 1,
+    /// The key has no value.
+    Deleted = 2,
+    /// The key's value, in an older segment, was used.
+    Used = 3,
+}
+
+/// A record's place in the index.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Entry {
+    pub key: Digest,
+    pub kind: Kind,
+    pub dates: Dates,
+    /// The last flush that changed the key explicitly, or zero.
+    pub fence: u64,
+    /// In how many flushes the value was written or used, up to 255.
+    pub uses: u8,
+    pub cost: f32,
+    /// Its function's place in the catalog.
+    pub function: u32,
+    pub offset: u64,
+    pub len: u32,
+    pub crc: u32,
+    /// Its place in the index, if it was read from one.
+    pub number: u32,
+}
+
+impl Entry {
+    /// An entry with no value.
+    pub fn new(key: Digest, kind: Kind, dates: Dates, fence: u64) -> Self {
+        Self { key, kind, dates, fence, uses: 1, cost: 0.0, function: 0, offset: 0, len: 0, crc: 0, number: 0 }
+    }
+
+    /// What it takes on disk.
+    pub fn size(&self) -> u64 {
+        ENTRY_OVERHEAD + u64::from(self.len)
+    }
+
+    #[inline]
+    pub(super) fn to_block(self) -> Block {
+        let mut block = [0; BLOCK_LEN];
+        block[..16].copy_from_slice(&self.key.0);
+        block[16..24].copy_from_slice(&self.dates.written.0.to_le_bytes());
+        block[24..32].copy_from_slice(&self.dates.used.0.to_le_bytes());
+        block[32..37].copy_from_slice(&self.fence.to_le_bytes()[..5]);
+        block[37..43].copy_from_slice(&self.offset.to_le_bytes()[..6]);
+        block[43..47].copy_from_slice(&self.len.to_le_bytes());
+        block[47..51].copy_from_slice(&self.crc.to_le_bytes());
+        block[51..55].copy_from_slice(&self.cost.to_le_bytes());
+        block[55..58].copy_from_slice(&self.function.to_le_bytes()[..3]);
+        block[58] = self.uses;
+        block[59] = self.kind as u8;
+        block
+    }
+
+    #[inline(always)]
+    pub(super) fn parse(block: &Block, number: u32, flush: u64) -> Option<Self> {
+        let mut fields = Fields(block);
+        Some(Self {
+            key: Digest(fields.take()),
+            dates: Dates { written: Time(fields.number::<8>()), used: Time(fields.number::<8>()) },
+            fence: fields.number::<5>().min(flush),
+            offset: fields.number::<6>(),
+            len: u32::from_le_bytes(fields.take()),
+            crc: u32::from_le_bytes(fields.take()),
+            cost: f32::from_le_bytes(fields.take()),
+            function: fields.number::<3>() as u32,
+            uses: block[58],
+            kind: [Kind::Value, Kind::Deleted, Kind::Used].into_iter().find(|&kind| kind as u8 == block[59])?,
+            number,
+        })
+    }
+}
+
+/// A bucket's line in the directory. It rules most keys out, and lets a lookup fetch an entry and its value at once.
+pub(super) struct Line<'a> {
+    /// The last byte of each key.
+    tags: &'a [u8; HINTS],
+    /// How many whole steps past `values` each value starts, or 255 if more.
+    places: &'a [u8; HINTS],
+    /// Where the bucket's first value starts.
+    values: u64,
+    /// The number of its first entry.
+    first: u32,
+    count: u16,
+}
+
+impl<'a> Line<'a> {
+    /// Gives `None` for more entries than a bucket holds, which digests that spread evenly never come near.
+    pub fn block(first: u32, entries: &[Entry]) -> Option<Block> {
+        let values = entries.iter().find(|entry| entry.kind == Kind::Value).map_or(0, |entry| entry.offset);
+        let mut block = [0; BLOCK_LEN];
+        for (index, entry) in entries.iter().take(HINTS).enumerate() {
+            block[index] = tag(&entry.key);
+            block[HINTS + index] = u8::try_from(entry.offset.saturating_sub(values) / STEP).unwrap_or(u8::MAX);
+        }
+        block[48..54].copy_from_slice(&values.to_le_bytes()[..6]);
+        block[54..58].copy_from_slice(&first.to_le_bytes());
+        block[58..60].copy_from_slice(&u16::try_from(entries.len()).ok()?.to_le_bytes());
+        Some(block)
+    }
+
+    /// Accepts only a line that stays within an index of `entries`.
+    #[inline]
+    pub fn parse(block: &'a Block, entries: u32) -> Option<Self> {
+        let ([tags, places], rest) = block.as_chunks() else { return None };
+        let mut fields = Fields(rest);
+        let (values, first, count) = (fields.number::<6>(), fields.number::<4>() as u32, fields.number::<2>() as u16);
+        (first.checked_add(count.into())? <= entries).then_some(Self { tags, places, values, first, count })
+    }
+
+    /// The numbers of the bucket's entries.
+    #[inline]
+    pub fn entries(&self) -> Range<u32> {
+        self.first..self.first + u32::from(self.count)
+    }
+
+    /// Whether a lookup of its key would be led to `entry`.
+    #[inline]
+    pub fn leads_to(&self, entry: &Entry) -> bool {
+        self.tags.get((entry.number - self.first) as usize).is_none_or(|&known| known == tag(&entry.key))
+    }
+
+    /// The numbers of the entries that may be `key`'s, each with about where its value starts.
+    #[inline]
+    pub fn candidates(&self, key: &Digest) -> impl Iterator<Item = (u32, u64)> {
+        let words = self.tags.as_chunks().0.iter().rev();
+        let mut matches = words.fold(0, |all, &word| all << 8 | bytes_equal_to(tag(key), u64::from_le_bytes(word)));
+        let mut untagged = HINTS as u32..u32::from(self.count);
+        std::iter::from_fn(move || {
+            let index = if matches == 0 { untagged.next()? } else { matches.trailing_zeros() };
+            matches &= matches.wrapping_sub(1);
+            let place = self.places[(index as usize).min(HINTS - 1)];
+            (index < self.count.into()).then(|| (self.first + index, self.values + u64::from(place) * STEP))
+        })
+    }
+}
+
+#[inline]
+fn tag(key: &Digest) -> u8 {
+    key.0[15]
+}
+
+/// A bit for each byte of `word` that is `byte`, found with no branch.
+#[inline]
+fn bytes_equal_to(byte: u8, word: u64) -> u32 {
+    const LOW_BITS: u64 = u64::from_le_bytes([0x7f; 8]);
+    let differences = word ^ u64::from_le_bytes([byte; 8]);
+    let top_bit_if_zero = !(((differences & LOW_BITS) + LOW_BITS) | differences | LOW_BITS);
+    // The product gathers the eight bits in its top byte.
+    ((top_bit_if_zero >> 7).wrapping_mul(0x0102_0408_1020_4080) >> 56) as u32
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_line_leads_to_every_entry_of_its_bucket_and_to_few_others() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for count in 0..60 {
+            let entry = |index: u32| {
+                // Few tags, so that they repeat; zero among them, as in the line's unused places.
+                let key = Digest((random.u128(..) << 8 | u128::from(random.u8(..8) * 36)).to_be_bytes());
+                let offset = 16 + 100 * u64::from(index);
+                Entry { number: 7 + index, offset, ..Entry::new(key, Kind::Value, Dates::default(), 0) }
+            };
+            let entries: Vec<_> = (0..count).map(entry).collect();
+            let block = Line::block(7, &entries).unwrap();
+            assert!(Line::parse(&block, 6 + count).is_none());
+            let line = Line::parse(&block, 7 + count).unwrap();
+            for entry in &entries {
+                let (numbers, places): (Vec<_>, Vec<_>) = line.candidates(&entry.key).unzip();
+                let is_hinted = |entry: &Entry| entry.number < 7 + HINTS as u32;
+                let alike = entries.iter().filter(|other| !is_hinted(other) || tag(&other.key) == tag(&entry.key));
+                assert_eq!(numbers, Vec::from_iter(alike.map(|other| other.number)));
+                let place = places[numbers.binary_search(&entry.number).unwrap()];
+                assert!(line.leads_to(entry) && (!is_hinted(entry) || entry.offset - place < STEP));
+            }
+        }
+    }
+
+    #[test]
+    fn an_entry_keeps_the_largest_value_of_each_field() {
+        let dates = Dates { written: Time(u64::MAX), used: Time(u64::MAX - 1) };
+        let entry = Entry {
+            uses: u8::MAX,
+            cost: f32::MAX,
+            function: MAX_FUNCTIONS as u32 - 1,
+            offset: (1 << 48) - 1,
+            len: u32::MAX,
+            crc: u32::MAX - 1,
+            ..Entry::new(Digest([9; 16]), Kind::Used, dates, OWN_FENCE)
+        };
+        let block = seal(entry.to_block(), 5);
+        assert!(is_intact(&block, 5) && !is_intact(&block, 6));
+        assert_eq!(format!("{:?}", Entry::parse(&block, 0, OWN_FENCE).unwrap()), format!("{entry:?}"));
+    }
+}
