@@ -103,6 +103,11 @@ pub(crate) fn record(captured: &Captured) {
     });
 }
 
+/// The same for the dependencies of a hit.
+pub(crate) fn record_all(dependencies: &[Dependency]) {
+    dependencies.iter().for_each(|dependency| record(&Ok(dependency.clone())));
+}
+
 /// Makes the result being computed depend on a file or folder: once its content changes, or it arrives or goes, the
 /// entry is stale.
 ///

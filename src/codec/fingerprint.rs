@@ -15,8 +15,14 @@ const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
 /// The first bits of the fraction of pi.
 const START: u64 = 0x243f_6a88_85a3_08d3;
 
-/// What one pass learns about a value.
-pub(super) struct Survey {
+/// The fingerprint alone, which is all that a reader needs.
+#[inline]
+pub(super) fn of<V: Serialize>(value: &V) -> Result<u64, Unencodable> {
+    Survey::<false>::take(value).map(|survey| survey.fingerprint)
+}
+
+/// What one pass learns about a value. `shape` is taken only if it is `WHOLE`.
+pub(super) struct Survey<const WHOLE: bool = true> {
     pub fingerprint: u64,
     /// A hash of names and kinds alone, in which a run of like items counts once. Never stored.
     pub shape: u64,
@@ -26,9 +32,9 @@ pub(super) struct Survey {
     pub suits_postcard: bool,
 }
 
-impl Survey {
+impl<const WHOLE: bool> Survey<WHOLE> {
     #[inline]
-    pub fn of<V: Serialize>(value: &V) -> Result<Self, Unencodable> {
+    pub fn take<V: Serialize>(value: &V) -> Result<Self, Unencodable> {
         let survey = Self { fingerprint: START, shape: START, least_size: 0, suits_postcard: true };
         // Decoding hands a map its entries in the order written, so only a hashed one can change that order.
         let mut walk = Walk::new(survey, Unordered::Maps);
@@ -45,7 +51,9 @@ impl Survey {
 
     #[inline]
     fn add_to_shape(&mut self, word: u64) {
-        self.shape = (self.shape.rotate_left(23) ^ word).wrapping_mul(GOLDEN);
+        if WHOLE {
+            self.shape = (self.shape.rotate_left(23) ^ word).wrapping_mul(GOLDEN);
+        }
     }
 }
 
@@ -59,7 +67,7 @@ pub(super) struct Group {
     sum: u64,
 }
 
-impl Sink for Survey {
+impl<const WHOLE: bool> Sink for Survey<WHOLE> {
     type Group = Group;
 
     #[inline]

@@ -39,6 +39,7 @@ impl Key {
     }
 
     /// The name of this key's entry on disk.
+    #[inline]
     pub fn digest(&self, function: &Digest) -> Digest {
         let mut block = [0; 16 + KEY_LEN];
         block[..16].copy_from_slice(&function.0);

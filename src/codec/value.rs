@@ -9,7 +9,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::error::{DecodeError, EncodeError, Unencodable, contain};
-use super::fingerprint::Survey;
+use super::fingerprint::{self, Survey};
 use super::limits::{MAX_SIZE, too_large};
 use super::{compact, compress, raw, schema, tagged};
 
@@ -99,7 +99,7 @@ impl<V: Serialize + DeserializeOwned + 'static> Codec<V> {
         if let Some(written) = raw::write(value, HEADER_LEN, out) {
             return written.map(|()| (Format::Raw, (out.len() - body) as u64)).map_err(EncodeError::Refused);
         }
-        let survey = contain(|| Survey::of(value)).map_err(EncodeError::Refused)?;
+        let survey = contain(|| Survey::take(value)).map_err(EncodeError::Refused)?;
         let room = usize::try_from(survey.least_size + survey.least_size / 8 + 32).unwrap_or(usize::MAX);
         out.try_reserve(room).map_err(|error| EncodeError::Refused(Unencodable::new(error)))?;
         out.extend_from_slice(&[0; HEADER_LEN]);
@@ -160,6 +160,6 @@ fn read_checked<V: Serialize + DeserializeOwned + 'static>(
             Format::Raw if check == body.len() as u64 => return raw::read(body).ok_or_else(differs),
             Format::Raw => return Err(differs()),
         };
-        if Survey::of(&value)?.fingerprint == check { Ok(value) } else { Err(differs()) }
+        if fingerprint::of(&value)? == check { Ok(value) } else { Err(differs()) }
     })
 }

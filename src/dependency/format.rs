@@ -30,7 +30,12 @@ pub(crate) fn encode(deps: &[Dependency], out: &mut Vec<u8>) {
 }
 
 /// Reads what [`encode`] wrote, and returns it with the bytes that follow. `None` if it is malformed.
+#[inline]
 pub(crate) fn decode(bytes: &[u8]) -> Option<(Vec<Dependency>, &[u8])> {
+    if let [0, rest @ ..] = bytes { Some((Vec::new(), rest)) } else { decode_some(bytes) }
+}
+
+fn decode_some(bytes: &[u8]) -> Option<(Vec<Dependency>, &[u8])> {
     let (count, mut rest) = postcard::take_from_bytes::<u64>(bytes).ok()?;
     // Grown record by record, since the count may be a lie.
     let mut deps = Vec::new();

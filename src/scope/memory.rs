@@ -1,11 +1,12 @@
 //! The decoded results of one function, ready to clone.
 
+use std::hash::BuildHasher;
+use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
-use dashmap::DashMap;
-use dashmap::mapref::one::Ref;
+use dashmap::{DashMap, RwLockReadGuard};
 use foldhash::fast::RandomState;
 
 use crate::clock::Time;
@@ -78,9 +79,12 @@ impl<V> Memory<V> {
         Self { slots, version: AtomicU64::new(0), meter }
     }
 
-    #[inline]
-    pub fn get(&self, key: &Key) -> Option<Ref<'_, Key, Slot<V>>> {
-        self.slots.get(key)
+    /// Does what `DashMap::get` does, which is not inlined and so costs a hit a third more.
+    #[inline(always)]
+    pub fn get(&self, key: &Key) -> Option<impl Deref<Target = Slot<V>> + use<'_, V>> {
+        let hash = self.slots.hasher().hash_one(key);
+        let shard = self.slots.shards()[self.slots.determine_shard(hash as usize)].read();
+        RwLockReadGuard::try_map(shard, |slots| Some(slots.get(hash, |(known, _)| known == key)?.1.get())).ok()
     }
 
     #[inline]

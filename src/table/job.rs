@@ -134,9 +134,9 @@ async fn settled_files<V: Value>(memo: &Memo<V>, mode: Mode, call: &mut Call) ->
 
 impl<V: Value> Memo<V> {
     /// Computes, and replaces the entry. If the computation fails, the old entry stays.
+    #[inline(never)]
     pub(crate) fn refresh<O: Outcome<V>>(&self, key: Option<Key>, compute: impl FnOnce() -> O) -> O {
-        self.count_miss();
-        self.job(key).run(compute)
+        self.missed(key).run(compute)
     }
 
     /// Computes, and neither reads nor writes the cache.
@@ -158,6 +158,12 @@ impl<V: Value> Memo<V> {
             self.replace(key, None);
             self.scope.settle(None);
         }
+    }
+
+    /// A [`job`](Self::job) that counts as a miss.
+    pub(super) fn missed(&self, key: Option<Key>) -> Job<'_, V> {
+        self.count_miss();
+        self.job(key)
     }
 
     pub(super) fn job(&self, key: Option<Key>) -> Job<'_, V> {

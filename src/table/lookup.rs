@@ -26,6 +26,14 @@ pub(super) enum Intent {
     Peek,
 }
 
+/// Whether a key is known to have no slot in memory, which spares a second look there.
+#[derive(Clone, Copy)]
+pub(super) enum Absence {
+    Unknown,
+    /// It had none at this version of the memory.
+    Since(u64),
+}
+
 pub(super) struct Hit<V> {
     value: V,
     files: Files,
@@ -36,8 +44,8 @@ impl<V> Hit<V> {
     /// Takes the value, and passes its dependencies to the calls that enclose this one.
     #[inline]
     pub fn deliver(self) -> V {
-        for dependency in self.files.iter().flat_map(|files| files.iter()) {
-            calls::record(&Ok(dependency.clone()));
+        if let Some(files) = self.files {
+            calls::record_all(&files);
         }
         self.value
     }
@@ -85,26 +93,30 @@ impl<V> fmt::Display for Reason<V> {
 }
 
 impl<V: Value> Memo<V> {
-    /// The hits that need no I/O.
-    #[inline]
-    pub(super) fn recall(&self, key: &Key) -> Option<V> {
-        let slot = self.function.memory.get(key)?;
-        if slot.files.is_some() || !(self.is_plain || self.judge(slot.dates(), &[]).is_ok()) {
-            return None;
+    /// The hits that need no I/O. Inlined in a debug build, it would swell each frame of a recursive function.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn recall(&self, key: &Key) -> Result<V, Absence> {
+        let version = self.function.memory.version();
+        let slot = self.function.memory.get(key).ok_or(Absence::Since(version))?;
+        if slot.files.is_some() || !self.is_plain && self.judge(slot.dates(), &[]).is_err() {
+            return Err(Absence::Unknown);
         }
         let (now, cost, value) = (self.time_of_use(), slot.cost, slot.value.clone());
         slot.touch(now);
         drop(slot);
         self.count_hit(key, cost, now);
-        Some(value)
+        Ok(value)
     }
 
     /// May block.
-    pub(super) fn lookup(&self, key: Key, intent: Intent) -> Result<Hit<V>, Miss<V>> {
-        let version = self.function.memory.version();
-        let in_memory = match self.look_in_memory(&key, intent) {
-            Ok(hit) => return Ok(hit),
-            Err(reason) => reason,
+    #[inline]
+    pub(super) fn lookup(&self, key: Key, absence: Absence, intent: Intent) -> Result<Hit<V>, Miss<V>> {
+        let (version, in_memory) = match absence {
+            Absence::Since(version) => (version, Reason::New),
+            Absence::Unknown => match (self.function.memory.version(), self.look_in_memory(&key, intent)) {
+                (_, Ok(hit)) => return Ok(hit),
+                (version, Err(reason)) => (version, reason),
+            },
         };
         let digest = self.digest(&key);
         let (mut has_caught_up, mut read) = (false, if intent == Intent::Peek { Read::Peek } else { Read::Use });
@@ -159,7 +171,7 @@ impl<V: Value> Memo<V> {
     ) -> Result<Hit<V>, Reason<V>> {
         let (files, encoded) = dependency::decode(&record.payload).ok_or_else(|| self.damaged())?;
         self.judge(record.dates, &files)?;
-        let touched = check_files(&files)?;
+        let touched = if files.is_empty() { None } else { check_files(&files)? };
         let value = self.function.codec.decode(encoded).map_err(|error| match error {
             DecodeError::TypeChanged => Reason::TypeChanged,
             DecodeError::Damaged => self.damaged(),
@@ -198,8 +210,13 @@ impl<V: Value> Memo<V> {
     }
 
     /// Applies this handle's rules, which may not be those that the entry was written under.
-    #[inline]
+    #[inline(always)]
     fn judge(&self, dates: Dates, files: &[Dependency]) -> Result<(), Reason<V>> {
+        if self.is_plain { Ok(()) } else { self.apply_rules(dates, files) }
+    }
+
+    #[inline(never)]
+    fn apply_rules(&self, dates: Dates, files: &[Dependency]) -> Result<(), Reason<V>> {
         let (retention, clock) = (&self.rules.retention, &self.scope.options.clock);
         let may_have_expired = retention.ttl.is_some_and(|ttl| !clock.is_surely_fresh(dates.written, ttl));
         if (may_have_expired || retention.max_idle.is_some()) && retention.has_lapsed(dates, clock.now()) {
@@ -253,7 +270,7 @@ impl<V: Value> Memo<V> {
     /// `get` and `peek`: a lookup that never computes.
     pub(crate) fn get(&self, key: Option<Key>, is_counted: bool) -> Option<V> {
         let intent = if is_counted { Intent::Get } else { Intent::Peek };
-        let hit = key.and_then(|key| self.lookup(key, intent).ok());
+        let hit = key.and_then(|key| self.lookup(key, Absence::Unknown, intent).ok());
         if is_counted && hit.is_none() {
             self.count_miss();
         }
@@ -280,7 +297,6 @@ impl<V: Value> Memo<V> {
 }
 
 /// Fails if a file has changed. Gives the files anew if some have the same content under a new stamp.
-#[inline]
 fn check_files<V>(files: &[Dependency]) -> Result<Files, Reason<V>> {
     let mut touched = None;
     for (index, file) in files.iter().enumerate() {

@@ -1,7 +1,7 @@
 //! What only `#[persist]` asks of a memo: keys made ahead of time, and a handle's methods for tasks.
 
 use super::Value;
-use super::lookup::{Hit, Intent};
+use super::lookup::{Absence, Hit, Intent};
 use super::memo::Memo;
 use super::mode::Mode;
 use super::value::Outcome;
@@ -19,15 +19,14 @@ impl<V: Value> Memo<V> {
 
     pub(crate) async fn peek_async(&self, key: Option<Key>) -> Option<V> {
         let key = key?;
-        Mode::Task.run(self, move |memo| memo.lookup(key, Intent::Peek).ok()).await.map(Hit::deliver)
+        Mode::Task.run(self, move |memo| memo.lookup(key, Absence::Unknown, Intent::Peek).ok()).await.map(Hit::deliver)
     }
 
     pub(crate) async fn refresh_async<O: Outcome<V>, F>(&self, key: Option<Key>, compute: impl FnOnce() -> F) -> O
     where
         F: Future<Output = O>,
     {
-        self.count_miss();
-        self.job(key).run_async(compute).await
+        self.missed(key).run_async(compute).await
     }
 
     pub(crate) async fn bypass_async<O: Outcome<V>, F: Future<Output = O>>(&self, compute: impl FnOnce() -> F) -> O {

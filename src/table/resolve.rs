@@ -6,7 +6,7 @@ use log::Level;
 
 use super::Value;
 use super::job::{Job, Purpose};
-use super::lookup::{Hit, Intent, Miss};
+use super::lookup::{Absence, Hit, Intent, Miss};
 use super::memo::Memo;
 use super::mode::{Mode, complete};
 use super::value::Outcome;
@@ -28,17 +28,27 @@ impl<V: Value> Memo<V> {
     /// Returns the cached value for `key`, or computes and remembers it.
     #[inline]
     pub(crate) fn call<O: Outcome<V>>(&self, key: Option<Key>, compute: impl FnOnce() -> O) -> O {
-        match key.as_ref().and_then(|key| self.recall(key)) {
-            Some(value) => O::of(value),
-            None => self.resolve(key, compute),
+        let Some(key) = key else { return self.refresh(None, compute) };
+        match self.recall(&key) {
+            Ok(value) => O::of(value),
+            Err(absence) => self.resolve(key, absence, compute),
         }
     }
 
     #[inline(never)]
-    fn resolve<O: Outcome<V>>(&self, key: Option<Key>, compute: impl FnOnce() -> O) -> O {
-        match self.begin_blocking(key) {
+    fn resolve<O: Outcome<V>>(&self, key: Key, absence: Absence, compute: impl FnOnce() -> O) -> O {
+        match self.begin(key, absence) {
             Begun::Hit(value) => O::of(value),
             Begun::Compute(job) => job.run(compute),
+        }
+    }
+
+    /// Kept out of line, so that its state is off the stack while a recursive function computes.
+    #[inline(never)]
+    fn begin(&self, key: Key, absence: Absence) -> Begun<'_, V> {
+        match self.lookup(key, absence, Intent::Call) {
+            Ok(hit) => Begun::Hit(hit.deliver()),
+            Err(miss) => complete(self.contend(Mode::Thread, miss)),
         }
     }
 
@@ -47,34 +57,25 @@ impl<V: Value> Memo<V> {
     where
         F: Future<Output = O>,
     {
-        if let Some(value) = key.as_ref().and_then(|key| self.recall(key)) {
-            return O::of(value);
-        }
-        match self.begin(Mode::Task, key).await {
+        let begun = match key.map(|key| (key, self.recall(&key))) {
+            None => Begun::Compute(self.missed(None)),
+            Some((_, Ok(value))) => Begun::Hit(value),
+            Some((key, Err(_))) => match self.look(Mode::Task, key).await {
+                Ok(hit) => Begun::Hit(hit.deliver()),
+                Err(miss) => self.contend(Mode::Task, miss).await,
+            },
+        };
+        match begun {
             Begun::Hit(value) => O::of(value),
             Begun::Compute(job) => job.run_async(compute).await,
         }
     }
 
-    /// Kept out of line, so that its state is off the stack while a recursive function computes.
-    #[inline(never)]
-    fn begin_blocking(&self, key: Option<Key>) -> Begun<'_, V> {
-        complete(self.begin(Mode::Thread, key))
-    }
-
-    /// Finds the value, waits for whoever is computing it, or takes the turn to compute it.
+    /// Takes the turn to compute, or waits for whoever has it and looks again.
     #[inline]
-    async fn begin(&self, mode: Mode, key: Option<Key>) -> Begun<'_, V> {
-        let Some(key) = key else {
-            self.count_miss();
-            return Begun::Compute(self.job(None));
-        };
-        let mut overdue = None;
+    async fn contend(&self, mode: Mode, mut miss: Miss<V>) -> Begun<'_, V> {
+        let (key, mut overdue) = (miss.place.key, None);
         loop {
-            let miss = match self.look(mode, key).await {
-                Ok(hit) => return Begun::Hit(hit.deliver()),
-                Err(miss) => miss,
-            };
             match self.function.flights.join(key, overdue) {
                 Turn::Ours(ticket) => return self.take_turn(mode, ticket, miss).await,
                 Turn::Theirs(wait) => {
@@ -83,12 +84,16 @@ impl<V: Value> Memo<V> {
                     overdue = (!has_ended).then_some(wait.leader);
                 }
             }
+            match self.look(mode, key).await {
+                Ok(hit) => return Begun::Hit(hit.deliver()),
+                Err(again) => miss = again,
+            }
         }
     }
 
     #[inline]
     async fn look(&self, mode: Mode, key: Key) -> Result<Hit<V>, Miss<V>> {
-        mode.run(self, move |memo| memo.lookup(key, Intent::Call)).await
+        mode.run(self, move |memo| memo.lookup(key, Absence::Unknown, Intent::Call)).await
     }
 
     #[inline]

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Value;
-use super::lookup::Intent;
+use super::lookup::{Absence, Intent};
 use super::memo::Memo;
 use super::value::Outcome;
 use crate::codec::Key;
@@ -16,7 +16,7 @@ impl<V: Value> Memo<V> {
         stale_after: Duration,
         compute: impl FnOnce() -> O + Send + 'static,
     ) -> O {
-        let Some((key, Ok(hit))) = key.map(|key| (key, self.lookup(key, Intent::Call))) else {
+        let Some((key, Ok(hit))) = key.map(|key| (key, self.lookup(key, Absence::Unknown, Intent::Call))) else {
             return self.call(key, compute);
         };
         let is_stale = hit.written.is_expired(stale_after, self.scope.options.clock.now());

@@ -146,7 +146,7 @@ fn random_values_share_a_fingerprint_only_when_equal() {
     let (mut rng, mut seen) = (Rng::with_seed(5), HashMap::new());
     for _ in 0..20_000 {
         let value = tree(&mut rng, 3);
-        let fingerprint = crate::codec::fingerprint::Survey::of(&value).unwrap().fingerprint;
+        let fingerprint = crate::codec::fingerprint::of(&value).unwrap();
         assert_eq!(*seen.entry(fingerprint).or_insert_with(|| value.clone()), value);
     }
 }
