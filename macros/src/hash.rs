@@ -52,8 +52,8 @@ impl Token {
 /// Hashes a function, and with it the `extra` tokens that decide what its entries mean.
 pub fn of_function(function: TokenStream, extra: TokenStream) -> u128 {
     let mut hasher = SipHasher24::new();
-    feed(&mut hasher, &without_layout(without_reach(read(function))));
-    feed(&mut hasher, &without_layout(read(extra)));
+    feed(&mut hasher, &without_layout(without_reach(read(function, false))));
+    feed(&mut hasher, &without_layout(read(extra, false)));
     hasher.finish128().as_u128()
 }
 
@@ -72,13 +72,16 @@ fn feed(hasher: &mut SipHasher24, tokens: &[Token]) {
     }
 }
 
-/// Joins operators and lifetimes, and drops inert attributes.
-fn read(stream: TokenStream) -> Vec<Token> {
+/// Joins operators and lifetimes, and drops inert attributes, except in a macro's input, where they may be data.
+fn read(stream: TokenStream, is_input: bool) -> Vec<Token> {
     let (mut tokens, mut is_joint) = (Vec::new(), false);
     for tree in stream {
         let was_joint = std::mem::take(&mut is_joint);
         match tree {
-            TokenTree::Group(group) => push_group(&mut tokens, group.delimiter(), read(group.stream())),
+            TokenTree::Group(group) => {
+                let opens_input = matches!(&tokens[..], [.., name, bang] if Token::is(bang, "!") && name.is_name());
+                push_group(&mut tokens, group.delimiter(), read(group.stream(), is_input || opens_input), is_input);
+            }
             TokenTree::Literal(literal) => tokens.push(Text(literal.to_string())),
             TokenTree::Ident(word) => match tokens.last_mut() {
                 Some(Text(last)) if last == "'" => last.push_str(&word.to_string()),
@@ -98,8 +101,9 @@ fn read(stream: TokenStream) -> Vec<Token> {
     tokens
 }
 
-fn push_group(tokens: &mut Vec<Token>, delimiter: Delimiter, mut inside: Vec<Token>) {
-    let is_inert = delimiter == Delimiter::Bracket && inside.first().is_some_and(|name| name.is_any(&INERT));
+fn push_group(tokens: &mut Vec<Token>, delimiter: Delimiter, mut inside: Vec<Token>, is_input: bool) {
+    let is_inert =
+        !is_input && delimiter == Delimiter::Bracket && inside.first().is_some_and(|name| name.is_any(&INERT));
     match (delimiter, &tokens[..]) {
         (_, [.., hash]) if is_inert && hash.is("#") => tokens.truncate(tokens.len() - 1),
         (_, [.., hash, bang]) if is_inert && hash.is("#") && bang.is("!") => tokens.truncate(tokens.len() - 2),
@@ -110,7 +114,7 @@ fn push_group(tokens: &mut Vec<Token>, delimiter: Delimiter, mut inside: Vec<Tok
         (Delimiter::Brace, _) => tokens.push(Group(b'{', inside)),
         (Delimiter::Bracket, _) => match &inside[..] {
             [Group(b'<', attribute)] if tokens.last().is_some_and(|last| last.is("#")) => {
-                push_group(tokens, delimiter, attribute.clone());
+                push_group(tokens, delimiter, attribute.clone(), is_input);
             }
             _ => tokens.push(Group(b'[', inside)),
         },
@@ -278,6 +282,7 @@ mod tests {
             ("match x { _ => { a + b }.abs() }", "match x { _ => a + b.abs() }"),
             ("a(); b", "#[cfg(unix)] a(); b"),
             ("x[doc]", "x"),
+            ("quote! { mod m { #[inline] fn g() {} } }", "quote! { mod m { fn g() {} } }"),
         ] {
             assert_ne!(body(one), body(other), "{other}");
         }

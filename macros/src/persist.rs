@@ -54,6 +54,13 @@ impl Persisted {
                 );
             }
         }
+        if let Some(Setting { name, value, .. }) = options.get("key")
+            && self.unskipped().next().is_some()
+            && signature::mention(value, arguments).is_none()
+        {
+            let cure = "for a value that all calls depend on, write `version = …`; to ignore arguments, `skip` them";
+            return refuse(name, &format!("`key` replaces the arguments, and this one uses none of them; {cure}"));
+        }
         if let Some(Setting { name, .. }) = options.get("serve_stale_after") {
             if signature.asyncness.is_some() {
                 return refuse(name, "a background refresh has no executor for an `async fn`; write `ttl` instead");
@@ -84,6 +91,14 @@ impl Persisted {
 
     fn paths_per_call(&self) -> impl Iterator<Item = &TokenStream> {
         self.options.settings.iter().filter(|setting| self.is_per_call(setting)).map(|setting| &setting.value)
+    }
+
+    /// Those that may differ between calls with equal keys. A hit checks only the paths that its entry recorded.
+    fn paths_beyond_key(&self) -> impl Iterator<Item = &TokenStream> {
+        let is_beyond =
+            |argument: &&Argument| self.options.get("key").is_some() || self.options.skip.contains(&argument.name);
+        let beyond = Vec::from_iter(self.arguments.iter().filter(is_beyond));
+        self.paths_per_call().filter(move |path| signature::mention(path, beyond.clone()).is_some())
     }
 
     fn is_associated(&self) -> bool {
@@ -208,11 +223,16 @@ impl Persisted {
             });
             quote!(&(#(#checked),*))
         };
+        let key = self.paths_beyond_key().fold(key, |key, path| quote!(&(#key, ::diskcacher::__private::path(#path))));
+        let names = self.arguments.iter().map(|argument| &argument.name);
         let patterns = Vec::from_iter(self.arguments.iter().filter_map(|Argument { name, pattern, .. }| {
             pattern.as_ref().map(|pattern| quote!(let #pattern = #name;))
         }));
         let paths = self.paths_per_call();
-        let body = quote!(#(#patterns)* #(::diskcacher::depends_on(#paths);)* #[allow(unused_braces)] #body);
+        // The computation may outlive this function, so it takes each argument whole, even one that it doesn't use.
+        let body = quote! {
+            #(let _ = &#names;)* #(#patterns)* #(::diskcacher::depends_on(#paths);)* #[allow(unused_braces)] #body
+        };
         let (entry, compute) = if signature.asyncness.is_some() {
             // An async block can't declare its type, and its first `return` decides it.
             let typed = quote!(if let ::core::option::Option::Some(never) = ::core::option::Option::None::<#result> { return never; });

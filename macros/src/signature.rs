@@ -98,7 +98,8 @@ pub fn impl_trait(of_type: TokenStream) -> Option<TokenTree> {
 }
 
 /// The first place where an expression seems to use one of the arguments.
-pub fn mention(expression: &TokenStream, arguments: &[Argument]) -> Option<TokenTree> {
+pub fn mention<'a>(expression: &TokenStream, arguments: impl IntoIterator<Item = &'a Argument>) -> Option<TokenTree> {
+    let arguments = Vec::from_iter(arguments);
     let mut names: Vec<_> = arguments.iter().map(|argument| argument.name.to_string()).collect();
     let bound = arguments.iter().flat_map(|argument| flatten(argument.pattern.to_token_stream()));
     let words = bound.filter(|token| matches!(token, TokenTree::Ident(_))).map(|word| word.to_string());

@@ -3,6 +3,7 @@
 #![allow(missing_docs, reason = "only expansions name these")]
 
 use std::marker::PhantomData;
+use std::path::Path;
 
 use serde::Serialize;
 
@@ -38,6 +39,12 @@ impl<K: Serialize + ?Sized> PersistKey for K {}
 #[inline]
 pub fn key<K: PersistKey + ?Sized>(key: &K) -> &(impl Serialize + ?Sized) {
     key
+}
+
+/// A path as part of a key. Serde's own form refuses one that is not Unicode.
+#[inline]
+pub fn path<P: AsRef<Path> + ?Sized>(path: &P) -> &[u8] {
+    path.as_ref().as_os_str().as_encoded_bytes()
 }
 
 #[diagnostic::on_unimplemented(

@@ -19,7 +19,7 @@ pub(crate) mod private {
 
     pub use super::cache::{Settings, Site};
     pub use super::entry::CallKey;
-    pub use super::kind::{Compute, Kind, Probe, ProbeAny, argument, key};
+    pub use super::kind::{Compute, Kind, Probe, ProbeAny, argument, key, path};
     pub use super::scopes::{ScopeSettings, crate_name};
     pub use crate::identity::code::{Code, Tracked};
 }

@@ -54,6 +54,8 @@ impl<M> Named<'_, M> {
 
     /// Adds a version of the code, such as `2` or `include_str!("stage.rs")`. The entries of other versions stay, so
     /// going back hits again. May be repeated.
+    ///
+    /// It does not pass up to a cached function that calls this one: change that one's version too.
     pub fn version(mut self, version: impl Serialize) -> Self {
         self.label.add_version(&version);
         self

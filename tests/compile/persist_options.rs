@@ -42,4 +42,7 @@ async fn stale_and_async() {}
 #[persist(serve_stale_after = "1 min")]
 fn stale_and_borrowed(url: &str) -> usize { url.len() }
 
+#[persist(key = u8::MAX)]
+fn key_of_no_argument(x: u8) -> u8 { x }
+
 fn main() {}

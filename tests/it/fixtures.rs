@@ -132,3 +132,52 @@ fn a_cache_written_now_opens_whole() {
     maintenance::find(&folder).unwrap()[0].export(folder.with_extension("archive"), false, |_| {}).unwrap();
     assert_whole(&folder);
 }
+
+/// The keys in a cache, sorted.
+#[cfg(feature = "macros")]
+fn stored_keys(cache: &Cache) -> Vec<String> {
+    let archive = cache.folder().join("archive");
+    maintenance::find(cache.folder()).unwrap()[0].export(&archive, false, |_| {}).unwrap();
+    let bytes = fs::read(archive).unwrap();
+    let footer = bytes.last_chunk::<56>().unwrap();
+    let index = &bytes[u64::from_le_bytes(*footer.first_chunk().unwrap()) as usize..];
+    let key = |entry: &[u8]| format!("{:032x}", u128::from_be_bytes(*entry.first_chunk().unwrap()));
+    index.chunks(64).take(footer[32].into()).map(key).collect()
+}
+
+/// A function's identity is part of each key, so these pin all that goes into one. Never edit the functions.
+#[test]
+#[cfg(feature = "macros")]
+fn the_identities_of_tracked_and_persisted_functions_are_frozen() {
+    static PERSISTED: std::sync::OnceLock<std::path::PathBuf> = std::sync::OnceLock::new();
+    #[diskcacher::track]
+    fn one() -> u8 {
+        1
+    }
+    #[diskcacher::track(one)]
+    fn two() -> u8 {
+        one() + 1
+    }
+    #[diskcacher::track(two, one)]
+    fn plus_three(number: u8) -> u8 {
+        number + two() + one()
+    }
+    #[diskcacher::persist(folder = PERSISTED.get().unwrap(), version = 2, track(two), depends_on = path, skip(_unused))]
+    fn by_arguments((a, b): (u8, u8), path: &str, _unused: bool) -> u8 {
+        a + b + two()
+    }
+    #[diskcacher::persist(folder = PERSISTED.get().unwrap(), key = word.len() + 1, depends_on = path)]
+    fn by_key(word: &str, path: &str) -> usize {
+        word.len()
+    }
+
+    let (tracked, persisted) = (Cache::new(), Cache::new());
+    assert_eq!(tracked.open().wrap(plus_three)(1), 4);
+    PERSISTED.set(persisted.folder().to_owned()).unwrap();
+    assert_eq!((by_arguments((1, 2), INPUT, true), by_key("four", INPUT)), (5, 4));
+    diskcacher::persist::flush().unwrap();
+    assert_eq!(
+        [stored_keys(&tracked), stored_keys(&persisted)].concat(),
+        ["fe74d8e0bbc02d1fe298ab1ddec72d89", "a80700c765cb90b525abe7c57f2af991", "d069827c54c2eb326b8d9cf138e64d71"]
+    );
+}

@@ -420,3 +420,46 @@ fn a_redis_url_reaches_the_builder() {
     let warnings = logged("\"bad url\"");
     assert!(matches!(&warnings[..], [line] if line.contains("write redis://")), "{warnings:?}");
 }
+
+#[test]
+fn a_path_that_the_key_does_not_cover_tells_calls_apart() {
+    static CALLS: Calls = Calls::new();
+    struct Source(PathBuf);
+    impl Source {
+        #[persist(in_memory, skip(self), depends_on = self.0)]
+        fn text(&self) -> io::Result<String> {
+            CALLS.count(std::fs::read_to_string(&self.0))
+        }
+    }
+    #[persist(in_memory, key = start, depends_on = path)]
+    fn rest(path: &Path, start: usize) -> io::Result<String> {
+        CALLS.count(Ok(std::fs::read_to_string(path)?[start..].to_owned()))
+    }
+    let folder = tempfile::tempdir().unwrap();
+    let sources = ["a", "b"].map(|name| Source(folder.path().join(name)));
+    sources.iter().zip(["one", "two"]).for_each(|(source, text)| std::fs::write(&source.0, text).unwrap());
+    for computed in [4, 0] {
+        let texts = sources.each_ref().map(|source| source.text().unwrap() + &rest(&source.0, 1).unwrap());
+        assert_eq!((texts, CALLS.take()), (["onene".to_owned(), "twowo".to_owned()], computed));
+    }
+}
+
+#[test]
+fn an_argument_that_the_body_does_not_use_lasts_as_long_as_the_body() {
+    use std::sync::{Arc, Weak};
+    struct Job {
+        _guard: Arc<()>,
+        watch: Weak<()>,
+    }
+    #[persist(in_memory, controls, skip(_guard, watch))]
+    fn whole(_guard: Arc<()>, watch: Weak<()>) -> usize {
+        watch.strong_count()
+    }
+    #[persist(in_memory, controls, skip(job))]
+    async fn field(job: Job) -> usize {
+        job.watch.strong_count()
+    }
+    let [first, second] =
+        [Arc::new(()), Arc::new(())].map(|guard| Job { watch: Arc::downgrade(&guard), _guard: guard });
+    assert_eq!((whole(first._guard, first.watch), block_on(field(second))), (1, 1));
+}
