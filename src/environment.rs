@@ -58,7 +58,10 @@ pub(crate) fn default_folder() -> Result<PathBuf, Error> {
     let name = program.file_name().unwrap_or_default().to_string_lossy();
     // Linux adds this to the name of a program that was rebuilt while it ran.
     let name = name.strip_suffix(" (deleted)").unwrap_or(&name);
-    Ok(user_cache_folder()?.join(name.strip_suffix(env::consts::EXE_SUFFIX).unwrap_or(name)))
+    let name = name.strip_suffix(env::consts::EXE_SUFFIX).unwrap_or(name);
+    // Cargo runs all build scripts under one name.
+    let package = env::var("CARGO_PKG_NAME").ok().filter(|_| name.replace('_', "-").starts_with("build-script-"));
+    Ok(user_cache_folder()?.join(package.map_or_else(|| name.to_owned(), |package| format!("build-script-{package}"))))
 }
 
 /// Whether `path` is where some program that names no folder would keep an id.

@@ -80,7 +80,8 @@ impl Home {
     }
 
     fn try_run(&self, program: Program, variables: &[(&str, &str)]) -> Result<Outcome, String> {
-        let ourselves = env::current_exe().unwrap();
+        let copy = self.path().join("build-script-build");
+        let ourselves = if copy.exists() { copy } else { env::current_exe().unwrap() };
         let mut command = at_home(if cfg!(unix) { Path::new("sh") } else { &ourselves }, &self.path());
         if cfg!(unix) {
             command.args(["-c", "umask \"${UMASK:-022}\" && exec \"$@\"", "sh"]).arg(&ourselves);
@@ -120,6 +121,18 @@ fn the_default_folder_is_the_programs_own_under_the_users() {
     let program = env::current_exe().unwrap();
     assert_eq!(home.parent(None, &[]), user_caches(&home.path()).join(program.file_stem().unwrap()));
     assert_eq!(home.answer(7, &[]), (0, 0));
+}
+
+#[test]
+#[cfg(unix)]
+fn the_build_scripts_of_two_packages_do_not_share_a_default_folder() {
+    let home = Home::new();
+    // By a process of its own: a file that we had open for writing might be busy in another test's child.
+    let copied =
+        Command::new("cp").arg(env::current_exe().unwrap()).arg(home.path().join("build-script-build")).status();
+    assert!(copied.unwrap().success());
+    let answer = |answer, package| home.answer(answer, &[("CARGO_PKG_NAME", package)]);
+    assert_eq!([answer(1, "one"), answer(2, "two"), answer(3, "one")], [(1, 1), (2, 1), (1, 0)]);
 }
 
 #[test]
