@@ -15,15 +15,13 @@ use crate::error::Error;
 ///
 /// # Errors
 ///
-/// If the folder can't be read, or, with the kind [`NotFound`](io::ErrorKind::NotFound), if it is missing or holds
-/// no cache.
+/// If the folder can't be read. One that is missing holds no caches.
 pub fn find(folder: impl AsRef<Path>) -> Result<Vec<Cache>, Error> {
     let folder = environment::absolute(folder.as_ref())?;
     if let Some(cache) = own_cache(&folder) {
         return Ok(vec![cache]);
     }
-    let children = children(&folder).map_err(|cause| failed(&folder, cause))?;
-    caches_among(children, &folder)
+    children(&folder).map(caches_among)
 }
 
 /// The caches of programs that name no folder: those in `DISKCACHER_DIR` if that is set, and otherwise those of
@@ -36,10 +34,9 @@ pub fn find_default() -> Result<Vec<Cache>, Error> {
     if let Some(folder) = environment::chosen_folder()? {
         return find(folder);
     }
-    let folder = environment::user_cache_folder()?;
-    let programs = children(&folder).map_err(|cause| failed(&folder, cause))?;
+    let programs = children(&environment::user_cache_folder()?)?;
     // Most of what is there belongs to others, and need not be a folder or readable.
-    caches_among(programs.iter().flat_map(|program| children(program).unwrap_or_default()), &folder)
+    Ok(caches_among(programs.iter().flat_map(|program| children(program).unwrap_or_default())))
 }
 
 /// The cache whose own folder `path` is, or leads to by a link or `..`.
@@ -47,22 +44,18 @@ pub(super) fn own_cache(path: &Path) -> Option<Cache> {
     Cache::at(path.to_owned()).or_else(|| Cache::at(path.canonicalize().ok()?))
 }
 
-fn children(folder: &Path) -> io::Result<Vec<PathBuf>> {
-    folder.read_dir()?.map(|entry| Ok(entry?.path())).collect()
+fn children(folder: &Path) -> Result<Vec<PathBuf>, Error> {
+    match folder.read_dir().and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect()) {
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+        children => children.map_err(|cause| Error::at("find a cache in", folder, cause)),
+    }
 }
 
-fn caches_among(paths: impl IntoIterator<Item = PathBuf>, folder: &Path) -> Result<Vec<Cache>, Error> {
+fn caches_among(paths: impl IntoIterator<Item = PathBuf>) -> Vec<Cache> {
     let mut caches: Vec<_> = paths.into_iter().filter_map(Cache::at).collect();
     caches.sort_by(|a, b| a.path().cmp(b.path()));
     // Links can lead to one cache twice.
     let mut seen = HashSet::new();
     caches.retain(|cache| seen.insert(cache.path().canonicalize().unwrap_or_else(|_| cache.path().to_owned())));
-    if caches.is_empty() {
-        return Err(failed(folder, io::Error::new(io::ErrorKind::NotFound, "it holds no cache made by diskcacher")));
-    }
-    Ok(caches)
-}
-
-fn failed(folder: &Path, cause: io::Error) -> Error {
-    Error::at("find a cache in", folder, cause)
+    caches
 }

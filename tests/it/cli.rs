@@ -126,6 +126,7 @@ fn with_no_folder_it_takes_dir_or_else_every_programs_default() {
     assert_eq!(column(&chosen["caches"], "id"), json!(["primes", "pages"]));
     home.run("clear --id results").fails(1, &["several", "crawler", "solver"]);
     home.run("clear --function f").fails(1, &["several", "crawler", "solver"]);
+    home.run("clear --all").fails(1, &["name a folder"]);
     assert_eq!(home.0.files(), before);
 }
 
@@ -141,7 +142,8 @@ fn a_folder_without_a_cache_is_named_and_left_untouched() {
     }
     assert_eq!((home.0.files(), home.path("missing").exists()), (before, false));
     let failed = home.run("list work --json");
-    assert!(serde_json::from_str::<Value>(&failed.stdout).unwrap()["errors"][0].as_str().unwrap().contains("no cache"));
+    let errors = &serde_json::from_str::<Value>(&failed.stdout).unwrap()["errors"];
+    assert!(errors[0]["message"].as_str().unwrap().contains("no cache"), "{errors}");
 }
 
 #[test]
@@ -351,4 +353,13 @@ fn every_help_has_examples_that_parse() {
             home.run(&example.split("  ").next().unwrap().replace("'2 weeks'", "2weeks")).fails(1, &[]);
         }
     }
+}
+
+#[test]
+fn json_says_which_file_failed() {
+    let home = Home::new();
+    let file = home.0.segments().remove(0);
+    give_newer_format(&file);
+    let pruned: Value = serde_json::from_str(&home.run("prune cache --json").stdout).unwrap();
+    assert_eq!(column(&pruned["errors"], "path"), json!([file]));
 }

@@ -83,7 +83,7 @@ Examples:
         /// Only this function, as `list` names it
         #[arg(long, value_name = "NAME")]
         function: Option<String>,
-        /// Every id in the folder
+        /// Every id in the folder, which must be named
         #[arg(long, conflicts_with_all = ["id", "function"])]
         all: bool,
     },

@@ -124,7 +124,7 @@ fn clear(selection: &Selection, function: Option<&str>, all: bool, output: &mut 
             vec![(target, report)]
         }
         None => {
-            let targets = if all { select::caches(selection)? } else { vec![select::one_cache(selection)?] };
+            let targets = if all { select::all_in_folder(selection)? } else { vec![select::one_cache(selection)?] };
             for_each(targets, output, |target| target.cache.clear())
         }
     };
@@ -157,8 +157,8 @@ fn report_removal(mut reports: Vec<(Target, Report)>, dry_run: bool, output: &mu
 fn export(file: &Path, selection: &Selection, overwrite: bool, output: &mut Output) -> Result {
     let Target { cache, label } = select::one_cache(selection)?;
     let report = cache.export(file, overwrite, bar("exporting", &label)).map_err(|error| match error.kind() {
-        ErrorKind::AlreadyExists => format!("{error}; pass --overwrite to replace it"),
-        _ => error.to_string(),
+        ErrorKind::AlreadyExists => format!("{error}; pass --overwrite to replace it").into(),
+        _ => Box::<dyn std::error::Error>::from(error),
     })?;
     report.faults.iter().for_each(|fault| output.warn(fault));
     output.line(format_args!("Exported {} of {label} to {file:?} ({}).", entries(report.entries()), size(report.size)));
@@ -185,7 +185,7 @@ fn for_each<T>(
     output: &mut Output,
     work: impl Fn(&Target) -> std::result::Result<T, Error>,
 ) -> Vec<(Target, T)> {
-    let outcome = |target| work(&target).map(|done| (target, done)).map_err(|error| output.error(error)).ok();
+    let outcome = |target| work(&target).map(|done| (target, done)).map_err(|error| output.error(&error)).ok();
     targets.into_iter().filter_map(outcome).collect()
 }
 

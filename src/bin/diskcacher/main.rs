@@ -21,7 +21,7 @@ fn main() -> ExitCode {
     let Arguments { command, json } = Arguments::parse();
     let mut output = Output::new(json);
     if let Err(error) = commands::run(command, &mut output) {
-        output.error(error);
+        output.error(&*error);
     }
     output.finish()
 }

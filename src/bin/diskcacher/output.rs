@@ -16,7 +16,7 @@ pub struct Output {
     is_json: bool,
     pub text: String,
     pub json: Value,
-    errors: Vec<String>,
+    errors: Vec<Value>,
     has_failed: bool,
 }
 
@@ -33,9 +33,9 @@ impl Output {
         complain(AnsiColor::Yellow, "warning", message);
     }
 
-    pub fn error(&mut self, message: impl Display) {
-        complain(AnsiColor::Red, "error", &message);
-        self.errors.push(message.to_string());
+    pub fn error(&mut self, error: &(dyn std::error::Error + 'static)) {
+        complain(AnsiColor::Red, "error", error);
+        self.errors.push(error_json(error));
         self.fail();
     }
 
@@ -54,7 +54,9 @@ impl Output {
         }
         let mut stdout = anstream::stdout().lock();
         match stdout.write_all(self.text.as_bytes()).and_then(|()| stdout.flush()) {
-            Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => self.error(format!("cannot print: {cause}")),
+            Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => {
+                self.error(&io::Error::other(format!("cannot print: {cause}")))
+            }
             _ => {}
         }
         if self.has_failed { ExitCode::FAILURE } else { ExitCode::SUCCESS }
@@ -96,6 +98,10 @@ fn function_json(function: &Function) -> Value {
 }
 
 pub fn faults_json(faults: &[Error]) -> Value {
-    let path = |fault: &Error| fault.path().map(|path| path.to_string_lossy().into_owned());
-    faults.iter().map(|fault| json!({ "path": path(fault), "message": fault.to_string() })).collect()
+    faults.iter().map(|fault| error_json(fault)).collect()
+}
+
+fn error_json(error: &(dyn std::error::Error + 'static)) -> Value {
+    let path = error.downcast_ref().and_then(Error::path).map(|path| path.to_string_lossy());
+    json!({ "path": path, "message": error.to_string() })
 }

@@ -17,7 +17,16 @@ pub struct Target {
 /// At least one.
 pub fn caches(selection: &Selection) -> Result<Vec<Target>> {
     let caches = selection.folder.as_ref().map_or_else(maintenance::find_default, maintenance::find)?;
-    let shows_program = selection.folder.is_none() && chosen_folder().is_none();
+    if caches.is_empty() {
+        return Err(match folder(selection) {
+            Some(folder) => {
+                format!("cannot find a cache in {folder:?}: it is missing, or holds no cache made by diskcacher")
+            }
+            None => "cannot find a cache in any program's default folder; name a folder".to_owned(),
+        }
+        .into());
+    }
+    let shows_program = folder(selection).is_none();
     let target = |cache: Cache| {
         let label = match cache.path().parent().filter(|_| shows_program) {
             Some(program) => format!("{} ({})", id(&cache), last_part(program)),
@@ -30,6 +39,12 @@ pub fn caches(selection: &Selection) -> Result<Vec<Target>> {
         Some(wanted) => named(targets, "id", wanted, |target: &Target| id(&target.cache)),
         None => Ok(targets),
     }
+}
+
+/// The same, but never those of all programs, which a forgotten argument would select.
+pub fn all_in_folder(selection: &Selection) -> Result<Vec<Target>> {
+    folder(selection).ok_or("--all would clear the caches of all programs; name a folder, or set DISKCACHER_DIR")?;
+    caches(selection)
 }
 
 /// The only cache that `selection` can mean.
@@ -61,6 +76,10 @@ pub fn home_of(wanted: &str) -> Result<PathBuf> {
         return Err(format!("no program has the id {wanted:?} in its default folder; {advice}").into());
     }
     Ok(only(targets, "several programs have that id; name the folder to import into")?.cache.path().to_owned())
+}
+
+fn folder(selection: &Selection) -> Option<PathBuf> {
+    selection.folder.clone().or_else(chosen_folder)
 }
 
 fn chosen_folder() -> Option<PathBuf> {

@@ -24,9 +24,12 @@ pub fn parse_age(text: &str) -> Result<Duration, String> {
     if words.windows(2).any(|pair| pair[0][pair[0].len() - 1].is_ascii_digit() && pair[1][0].is_ascii_digit()) {
         return Err(EXAMPLE.to_owned());
     }
-    // As typed first, since `M` is a month and `m` a minute.
-    let parse = |text: &str| humantime::parse_duration(text.trim());
-    parse(text).or_else(|_| parse(&text.to_lowercase())).map_err(|_| EXAMPLE.to_owned())
+    // Only `M`, a month, needs its case: `m` is a minute.
+    let unit = |unit: &str| {
+        if unit.trim_end_matches(|c: char| !c.is_alphabetic()) == "M" { unit.to_owned() } else { unit.to_lowercase() }
+    };
+    let text: String = text.trim().split_inclusive(|c: char| !c.is_alphabetic()).map(unit).collect();
+    humantime::parse_duration(&text).map_err(|_| EXAMPLE.to_owned())
 }
 
 pub fn size(bytes: u64) -> String {
@@ -89,6 +92,7 @@ mod tests {
             ("1.5h", 5400),
             ("1h 30m", 5400),
             ("1M", 2_630_016),
+            ("6M 1D", 6 * 2_630_016 + DAY),
             ("0s", 0),
         ];
         good.iter()
