@@ -7,11 +7,13 @@ use std::time::Duration;
 use crate::cacher::DiskCacher;
 use crate::environment;
 use crate::error::Error;
+use crate::identity;
 use crate::options::Options;
 use crate::report::Reporter;
 use crate::scope::Scope;
+use crate::store::PageBudget;
 use crate::store::Store;
-use crate::store::folder::{Disk, Folder, PageBudget, folder_name};
+use crate::store::folder::{Disk, Folder, folder_name};
 #[cfg(feature = "redis")]
 use crate::store::redis::{Redis, Url};
 
@@ -194,6 +196,7 @@ impl Builder {
             return Err(Error::invalid("open a cache", "its id is empty; give it a name, such as \"results\""));
         }
         environment::apply_switches(&mut self.options)?;
+        identity::note_program();
         let reporter = Arc::new(Reporter::new(&self.id, self.options.verbose));
         let pages = Arc::new(PageBudget::new(self.options.memory_limit / 4 * 3));
         let (store, path) = if self.in_memory || self.options.disable {
@@ -207,6 +210,13 @@ impl Builder {
             (Some(Box::new(folder) as Box<dyn Store>), Some(path))
         };
         Ok(DiskCacher { scope: Arc::new(Scope::new(self.options, reporter, store, pages)), path })
+    }
+
+    /// Opens a scope in which every call computes.
+    #[cfg(feature = "macros")]
+    pub(crate) fn disabled(id: &str) -> DiskCacher {
+        let (options, reporter) = (Options { disable: true, ..Options::default() }, Reporter::new(id, false));
+        DiskCacher { scope: Arc::new(Scope::new(options, reporter.into(), None, Arc::default())), path: None }
     }
 
     #[cfg(feature = "redis")]

@@ -3,11 +3,29 @@
 use std::fs::{self, File};
 use std::hash::{BuildHasher, RandomState};
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use once_cell::sync::Lazy;
 
 use crate::digest::Digest;
+
+/// A file's length and its time of change.
+type Stamp = (u64, SystemTime);
+
+/// Off Linux the program can be read only by its path, where a rebuild may since have put another.
+static FIRST_SEEN: Lazy<Option<Stamp>> = Lazy::new(|| stamp(&std::env::current_exe().ok()?));
+
+/// Notes the program's file, before a rebuild has had much time to replace it.
+pub(crate) fn note_program() {
+    if !cfg!(target_os = "linux") {
+        Lazy::force(&FIRST_SEEN);
+    }
+}
+
+fn stamp(file: &Path) -> Option<Stamp> {
+    file.metadata().and_then(|metadata| Ok((metadata.len(), metadata.modified()?))).ok()
+}
 
 /// A hash of the file that this code was loaded from. If that can't be read, no other process has the same id.
 pub(super) fn id() -> Digest {
@@ -19,18 +37,28 @@ pub(super) fn id() -> Digest {
 }
 
 fn hash_code() -> io::Result<Digest> {
+    if cfg!(target_os = "linux") {
+        hash(&loaded_files()?)
+    } else {
+        hash_unless_replaced(std::env::current_exe()?, *FIRST_SEEN)
+    }
+}
+
+fn hash(files: &[PathBuf]) -> io::Result<Digest> {
     let mut hasher = blake3::Hasher::new();
-    for file in code_files()? {
+    for file in files {
         hasher.update_reader(File::open(file)?)?;
     }
     Ok(hasher.finalize().into())
 }
 
-/// The program, and on Linux the shared library that holds this code, if one does.
-fn code_files() -> io::Result<Vec<PathBuf>> {
-    if !cfg!(target_os = "linux") {
-        return Ok(vec![std::env::current_exe()?]);
-    }
+fn hash_unless_replaced(file: PathBuf, seen: Option<Stamp>) -> io::Result<Digest> {
+    let digest = hash(std::slice::from_ref(&file))?;
+    if seen.is_some() && stamp(&file) == seen { Ok(digest) } else { Err(io::Error::other("it has been replaced")) }
+}
+
+/// On Linux, the program, and the shared library that holds this code, if one does.
+fn loaded_files() -> io::Result<Vec<PathBuf>> {
     // This link leads to the running file even after a rebuild has replaced it.
     let program = PathBuf::from("/proc/self/exe");
     let here = (id as fn() -> Digest) as usize;
@@ -42,4 +70,19 @@ fn code_files() -> io::Result<Vec<PathBuf>> {
     });
     let program_path = fs::read_link(&program)?;
     Ok([program].into_iter().chain(mapped.filter(|path| *path != program_path)).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_program_that_was_rebuilt_while_it_ran_does_not_pass_for_the_new_build() {
+        let file = tempfile::NamedTempFile::new().unwrap().into_temp_path();
+        fs::write(&file, "old").unwrap();
+        let seen = stamp(&file);
+        assert_eq!(hash_unless_replaced(file.to_path_buf(), seen).unwrap(), blake3::hash(b"old").into());
+        fs::write(&file, "rebuilt").unwrap();
+        assert!(hash_unless_replaced(file.to_path_buf(), seen).is_err());
+    }
 }

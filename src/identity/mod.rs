@@ -7,6 +7,7 @@ pub(crate) mod code;
 use std::any::{TypeId, type_name};
 use std::hash::{Hash, Hasher};
 
+pub(crate) use build::note_program;
 use serde::Serialize;
 
 use crate::codec::Key;

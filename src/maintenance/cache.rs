@@ -9,7 +9,8 @@ use crate::clock::Clock;
 use crate::environment;
 use crate::error::Error;
 use crate::report::Reporter;
-use crate::store::folder::{Disk, Folder, Owner, PageBudget, identify};
+use crate::store::PageBudget;
+use crate::store::folder::{Disk, Folder, Owner, identify};
 
 /// The memory for the pages of the lookups that an import makes.
 const PAGES: usize = 32 << 20;
@@ -78,6 +79,8 @@ impl Cache {
     /// Writes the intact entries to `file`, as an [`Archive`](super::Archive), and reports them. The file appears
     /// whole or not at all. Unless `overwrite` is set, one that exists is an error of the kind
     /// [`AlreadyExists`](std::io::ErrorKind::AlreadyExists).
+    ///
+    /// Damage is left out and reported. A file that can't be opened, or is of a newer format, is an error.
     pub fn export(&self, file: impl AsRef<Path>, overwrite: bool, progress: impl Fn(f64)) -> Result<Report, Error> {
         if self.id.is_none() {
             return Err(Error::at("export", &self.path, std::io::Error::other("none of its entries can be read")));

@@ -1,7 +1,6 @@
 //! The scopes that last as long as the process.
 
 use std::fmt::{Debug, Write};
-use std::sync::Arc;
 
 use once_cell::sync::OnceCell;
 use parking_lot::Mutex;
@@ -10,10 +9,7 @@ use super::exit;
 use crate::builder::Builder;
 use crate::cacher::DiskCacher;
 use crate::error::Error;
-use crate::options::Options;
-use crate::report::{self, Reporter};
-use crate::scope::Scope;
-use crate::store::folder::PageBudget;
+use crate::report;
 
 /// Each scope, after the description of its settings. The lock is never held while one opens.
 static SCOPES: Mutex<Vec<(String, &'static OnceCell<DiskCacher>)>> = Mutex::new(Vec::new());
@@ -47,7 +43,7 @@ impl ScopeSettings {
             exit::close_at_exit(opened);
             self.builder.open().unwrap_or_else(|error| {
                 failure = Some(error);
-                disabled(&self.id)
+                Builder::disabled(&self.id)
             })
         });
         if let Some(error) = failure {
@@ -69,13 +65,6 @@ fn cell(description: String) -> &'static OnceCell<DiskCacher> {
         scopes.push((description, cell));
         cell
     })
-}
-
-/// A scope in which every call computes.
-fn disabled(id: &str) -> DiskCacher {
-    let options = Options { disable: true, ..Options::default() };
-    let scope = Scope::new(options, Arc::new(Reporter::new(id, false)), None, Arc::new(PageBudget::new(0)));
-    DiskCacher { scope: Arc::new(scope), path: None }
 }
 
 fn opened() -> Vec<&'static DiskCacher> {

@@ -9,7 +9,7 @@ use super::Scope;
 use crate::digest::{Digest, DigestSet};
 use crate::error::Error;
 use crate::report::count;
-use crate::store::{Batch, Limits, Store};
+use crate::store::{Batch, Limits, Receipt, Store};
 
 /// After a failure, checkpoints pause for this long, so that not every call pays for one.
 const PAUSE: Duration = Duration::from_secs(1);
@@ -74,8 +74,9 @@ impl Scope {
         let mut paused_until = self.flushing.lock();
         // The flush that we waited for may have done it.
         if is_due() && paused_until.is_none_or(|until| until <= self.options.clock.steady()) {
-            // The other limits need a pass over the index, so they wait for a full flush. A failure has been logged.
-            let _ = self.save(store, &mut paused_until, Limits::default());
+            let limits = if self.options.max_size.is_some() { self.functions.limits() } else { Limits::default() };
+            // A failure has been logged.
+            let _ = self.save(store, &mut paused_until, Limits { is_checkpoint: true, ..limits });
         }
         if paused_until.is_some() && self.pending.bytes() > self.options.memory_limit {
             self.pending.change(0, |batch| {
@@ -92,7 +93,7 @@ impl Scope {
     fn save(&self, store: &dyn Store, paused_until: &mut Option<Instant>, limits: Limits) -> Result<(), Error> {
         self.note_allocated();
         let mut outdated = DigestSet::default();
-        let written = self.pending.save(|batch| self.write(store, batch, &mut outdated));
+        let written = self.pending.save(|batch, receipt| self.write(store, batch, receipt, &mut outdated));
         outdated.iter().filter_map(|id| self.functions.get(id)).for_each(|function| function.forget(false));
         let wrote = written.is_some();
         let written = written.unwrap_or(Ok(()));
@@ -112,10 +113,21 @@ impl Scope {
     }
 
     /// Adds to `outdated` the functions with results that had to yield to another scope's changes.
-    fn write(&self, store: &dyn Store, batch: &Batch, outdated: &mut DigestSet) -> Result<(), Error> {
+    fn write(
+        &self,
+        store: &dyn Store,
+        batch: &Batch,
+        receipt: &mut Receipt,
+        outdated: &mut DigestSet,
+    ) -> Result<(), Error> {
         let start = Instant::now();
-        let yielded = store.write(batch).map_err(|error| error.leaving_unsaved(batch.results()))?;
-        outdated.extend(yielded.iter().filter_map(|key| batch.changes.get(key)).map(|change| change.function.id));
+        let (written, Receipt { yielded, unwritten }) = (store.write(batch, receipt), &*receipt);
+        let change = |key| batch.changes.get(key);
+        outdated.extend(yielded.iter().filter_map(change).map(|change| change.function.id));
+        written.map_err(|error| match unwritten {
+            Some(keys) => error.leaving_unsaved(keys.iter().filter_map(|key| change(key)?.record()).count()),
+            None => error.leaving_unsaved(batch.results()),
+        })?;
         let results = count((batch.results() - yielded.len()) as u64, "result", "results");
         self.reporter.event(Level::Info, format_args!("flushed {results} in {:.1?}", start.elapsed()));
         Ok(())

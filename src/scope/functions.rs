@@ -144,7 +144,7 @@ impl Functions {
         Limits {
             functions: limited.map(|(id, known)| (*id, known.retention)).collect(),
             build: known.values().find_map(|known| known.build),
-            max_size: None,
+            ..Limits::default()
         }
     }
 

@@ -27,8 +27,7 @@ use crate::error::Error;
 use crate::options::Options;
 use crate::report::Reporter;
 use crate::stats::Stats;
-use crate::store::folder::PageBudget;
-use crate::store::{Batch, Change, Dates, Found, FunctionInfo, Lease, Seen, Store};
+use crate::store::{Batch, Change, Dates, Found, FunctionInfo, Lease, PageBudget, Seen, Store};
 
 pub(crate) struct Scope {
     pub options: Options,
@@ -99,6 +98,14 @@ impl Scope {
     #[inline]
     pub fn has_quick_store(&self) -> bool {
         self.store.as_ref().is_some_and(|store| store.is_quick())
+    }
+
+    /// The `max_size` that one payload of `len` bytes would exceed on its own.
+    #[inline]
+    pub fn exceeded_size(&self, function: &FunctionInfo, len: usize) -> Option<u64> {
+        self.options
+            .max_size
+            .filter(|&max| self.store.as_ref().is_some_and(|store| store.least_size(function, len) > max))
     }
 
     /// See [`Store::needs_watch`].

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use crate::clock::Time;
 use crate::digest::{Digest, DigestMap};
-use crate::store::{Batch, Dates, Record};
+use crate::store::{Batch, Dates, Receipt, Record};
 
 #[derive(Default)]
 pub(crate) struct Pending {
@@ -98,8 +98,8 @@ impl Pending {
         self.measure(&batches);
     }
 
-    /// Hands all changes so far to `write`. If that fails, they stay. One flush at a time may call it.
-    pub fn save<T, E>(&self, write: impl FnOnce(&Batch) -> Result<T, E>) -> Option<Result<T, E>> {
+    /// Hands all changes so far to `write`. If that fails, the unwritten ones stay. One flush at a time may call it.
+    pub fn save<E>(&self, write: impl FnOnce(&Batch, &mut Receipt) -> Result<(), E>) -> Option<Result<(), E>> {
         let mut batches = self.batches.lock();
         if batches.open.is_empty() {
             return None;
@@ -109,7 +109,8 @@ impl Pending {
         batches.closed_cost = self.cost.load(Relaxed);
         drop(batches);
 
-        let outcome = write(&batch);
+        let mut receipt = Receipt::default();
+        let outcome = write(&batch, &mut receipt);
 
         let mut batches = self.batches.lock();
         batches.closed = None;
@@ -117,6 +118,7 @@ impl Pending {
             self.cost.fetch_sub(batches.closed_cost, Relaxed);
         } else {
             let later = std::mem::replace(&mut batches.open, Arc::into_inner(batch).unwrap_or_default());
+            receipt.unwritten.inspect(|keys| batches.open.keep_only(keys));
             batches.open.append(later);
         }
         self.measure(&batches);

@@ -99,10 +99,20 @@ impl Batch {
     }
 
     pub fn clear_function(&mut self, function: Digest) {
-        self.changes.retain(|change| change.function.id != function);
-        self.uses.retain(|_, used| used.function.id != function);
-        self.payload_bytes = self.changes.values().map(Change::payload_bytes).sum();
+        self.retain(|_, owner| owner.id != function);
         self.clears.insert(function);
+    }
+
+    /// Drops its clears, and all that is not about `keys`.
+    pub fn keep_only(&mut self, keys: &DigestSet) {
+        self.retain(|key, _| keys.contains(key));
+        (self.clears_all, self.clears) = Default::default();
+    }
+
+    fn retain(&mut self, keep: impl Fn(&Digest, &FunctionInfo) -> bool) {
+        self.changes.retain(|key, change| keep(key, &change.function));
+        self.uses.retain(|key, used| keep(key, &used.function));
+        self.payload_bytes = self.changes.values().map(Change::payload_bytes).sum();
     }
 
     pub fn clear_all(&mut self) {

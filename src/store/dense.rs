@@ -86,8 +86,8 @@ impl<V> DenseMap<V> {
         Some(value)
     }
 
-    pub fn retain(&mut self, mut keep: impl FnMut(&V) -> bool) {
-        for (key, value) in std::mem::take(self).entries.into_iter().filter(|(_, value)| keep(value)) {
+    pub fn retain(&mut self, mut keep: impl FnMut(&Digest, &V) -> bool) {
+        for (key, value) in std::mem::take(self).entries.into_iter().filter(|(key, value)| keep(key, value)) {
             self.upsert(key, value, |old, new| *old = new);
         }
     }
@@ -114,7 +114,7 @@ mod tests {
             let mut key = Digest([0; 16]);
             (key.0[7], key.0[15]) = (random.u8(..16), random.u8(..4));
             match random.u8(..100) {
-                0 => (map.retain(|value| value % 2 == 0), model.retain(|_, value| *value % 2 == 0)).0,
+                0 => (map.retain(|_, value| value % 2 == 0), model.retain(|_, value| *value % 2 == 0)).0,
                 1..40 => assert_eq!(map.remove(&key), model.remove(&key)),
                 _ => (map.upsert(key, value, |old, new| *old = new), model.insert(key, value)).0,
             }

@@ -49,9 +49,16 @@ pub(crate) struct Limits {
     pub max_size: Option<u64>,
     /// This build of the program, if it uses unnamed closures. Those of old builds are then evicted.
     pub build: Option<Digest>,
+    /// A call is waiting, so only `max_size` is reason for a pass over the index.
+    pub is_checkpoint: bool,
 }
 
 impl Limits {
+    /// Whether entries may have to go even if the store is within `max_size`.
+    pub fn judges_entries(&self) -> bool {
+        !self.is_checkpoint && (!self.functions.is_empty() || self.build.is_some())
+    }
+
     /// The retention of each stored function, given with the time of its last write.
     pub fn rules(&self, stored: &[(&FunctionInfo, Time)], now: Time) -> Vec<Retention> {
         let mut rules: Vec<_> =

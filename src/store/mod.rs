@@ -1,6 +1,7 @@
 //! Where results outlive the process. A store sees only digests and bytes.
 
 mod batch;
+mod budget;
 mod dense;
 pub(crate) mod folder;
 mod limits;
@@ -8,11 +9,12 @@ mod limits;
 pub(crate) mod redis;
 
 pub(crate) use batch::{Action, Batch, Change};
+pub(crate) use budget::PageBudget;
 pub(crate) use limits::{Limits, Retention};
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Time;
-use crate::digest::{Digest, DigestMap};
+use crate::digest::{Digest, DigestMap, DigestSet};
 use crate::error::Error;
 
 /// The entries of one id, shared with other scopes and processes.
@@ -57,8 +59,13 @@ pub(crate) trait Store: Send + Sync {
     /// Tries now to end an outage, which may take a timeout. Other methods fail at once while one lasts.
     fn reconnect(&self) {}
 
-    /// Saves `batch` durably. Returns the keys whose results yielded to explicit changes.
-    fn write(&self, batch: &Batch) -> Result<Vec<Digest>, Error>;
+    /// About what the store takes if it holds just one payload of `len` bytes.
+    fn least_size(&self, _function: &FunctionInfo, len: usize) -> u64 {
+        len as u64
+    }
+
+    /// Saves `batch` durably, and fills in `receipt` even if it fails.
+    fn write(&self, batch: &Batch, receipt: &mut Receipt) -> Result<(), Error>;
 
     /// Enforces `limits`, and reclaims space if it `wrote`. Returns how many entries of each function it evicted.
     fn tidy(&self, limits: &Limits, wrote: bool) -> Result<DigestMap<u64>, Error>;
@@ -69,6 +76,16 @@ pub(crate) trait Store: Send + Sync {
     /// Claims the right to compute `key` among all processes, or returns `None` if another has it.
     /// Waiters that lose patience with one `round` compete for the next.
     fn try_lease(&self, key: &Digest, round: u32) -> Result<Option<Lease>, Error>;
+}
+
+/// What became of a batch.
+#[derive(Default)]
+pub(crate) struct Receipt {
+    /// The keys whose results yielded to explicit changes.
+    pub yielded: Vec<Digest>,
+    /// Set if a write failed part of the way, after its clears: the keys that are still to be written. Writing the
+    /// others again would undo what other scopes have done to them since.
+    pub unwritten: Option<DigestSet>,
 }
 
 /// Held until it is dropped or its process dies.

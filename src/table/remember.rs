@@ -11,7 +11,6 @@ use crate::dependency;
 use crate::digest::Digest;
 use crate::flight::Ticket;
 use crate::scope::{Files, Slot};
-use crate::store::folder::least_size;
 use crate::store::{Action, Change, Dates, Record};
 
 /// Most small payloads fit in this without growing.
@@ -98,8 +97,7 @@ impl<V: Value> Memo<V> {
     fn encode(&self, value: &V, files: &Files) -> Result<Option<Vec<u8>>, codec::Unencodable> {
         let mut payload = Vec::with_capacity(FIRST_CAPACITY);
         dependency::encode(files.as_deref().map_or(&[], Vec::as_slice), &mut payload);
-        let options = &self.scope.options;
-        match self.function.codec.encode(value, options.compress, &mut payload) {
+        match self.function.codec.encode(value, self.scope.options.compress, &mut payload) {
             Err(EncodeError::Refused(cause)) => return Err(cause),
             Err(EncodeError::NoRoundTrip(cause)) => {
                 self.warn(format_args!(
@@ -110,7 +108,7 @@ impl<V: Value> Memo<V> {
             Ok(()) if u32::try_from(payload.len()).is_err() => {
                 self.warn("is not stored: a result reaches the limit of 4 GiB")
             }
-            Ok(()) => match options.max_size.filter(|&max| least_size(&self.info, payload.len()) > max) {
+            Ok(()) => match self.scope.exceeded_size(&self.info, payload.len()) {
                 Some(max) => {
                     self.warn(format_args!("has a result that is not stored: it is larger than max_size ({max} bytes)"))
                 }

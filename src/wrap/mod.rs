@@ -59,7 +59,8 @@ impl DiskCacher {
     /// let scale = cacher.wrap(|x: f64| x * factor);
     /// ```
     ///
-    /// Off Linux, a build is told by its executable alone, so closures in a shared library need a name and a version.
+    /// Off Linux, a build is told by its executable's file alone. Closures in a shared library need a name and a
+    /// version there, and so do those of a program that may be rebuilt between its start and its first scope.
     ///
     /// # Arguments that are references
     ///

@@ -349,3 +349,48 @@ fn a_value_of_4_gib_is_returned_uncached_with_a_warning_that_names_the_limit() {
     cacher.flush().unwrap();
     assert_eq!((cache.times_logged("limit of 4 GiB"), cache.files().len()), (1, 0));
 }
+
+#[test]
+fn a_merge_that_fails_is_not_tried_at_every_checkpoint_and_smaller_ones_go_on() {
+    let (cache, clock) = (Cache::quick(), Clock::new());
+    let large = "x".repeat(900_000);
+    save(&cache.open(), 0, &large);
+    // The disk has room for no copy of the large value, and filling it takes a while.
+    let time = clock.clone();
+    let hook = move |step, path: &Path| {
+        if step != Step::Write || fs::metadata(path).is_ok_and(|file| file.len() < 500_000) {
+            return Ok(());
+        }
+        time.advance(Duration::from_secs(60));
+        Err(ErrorKind::StorageFull.into())
+    };
+    let cacher = cache.builder().clock(&clock).checkpoint_after(Duration::ZERO).before_step(hook).open().unwrap();
+    let failures_in = |keys: std::ops::Range<u32>| {
+        let before = cacher.stats().errors;
+        keys.for_each(|key| assert_eq!(ask(&cacher, key, "small"), computed("small")));
+        cacher.stats().errors - before
+    };
+    assert_eq!(failures_in(1..40), 1);
+    assert!(cache.segments().len() < 12, "{:?}", cache.segments());
+    clock.advance(Duration::from_secs(24 * 3600));
+    assert_eq!(failures_in(40..45), 1);
+    assert_eq!([stored(&cache, 0), stored(&cache, 44)], [Some(large), Some("small".into())]);
+}
+
+#[test]
+fn a_checkpoint_over_max_size_does_not_wait_for_anothers_compaction() {
+    let (cache, tries) = (Cache::quick(), Arc::new(AtomicUsize::new(0)));
+    let (compacting, count) = (hold_off_compaction(&cache), tries.clone());
+    let hook = move |step, path: &Path| {
+        let is_try = step == Step::Lock && path.ends_with("compact.lock");
+        // A wait would try again and again. This cuts it short.
+        if is_try && count.fetch_add(1, SeqCst) >= 10 { Err(ErrorKind::Other.into()) } else { Ok(()) }
+    };
+    let cacher = cache.builder().max_size(3000).checkpoint_after(Duration::ZERO).before_step(hook).open().unwrap();
+    let value = "x".repeat(1000);
+    (0..4).for_each(|key| assert_eq!(ask(&cacher, key, &value), computed(&value)));
+    assert!((1..10).contains(&tries.swap(0, SeqCst)));
+    drop(compacting);
+    cacher.flush().unwrap();
+    assert!(cache.files().values().map(|(size, _)| size).sum::<u64>() <= 3000);
+}

@@ -389,3 +389,13 @@ fn max_size_counts_a_value_as_it_is_compressed() {
         assert_eq!(calls.take(), computed);
     }
 }
+
+#[test]
+fn at_a_checkpoint_too_expired_entries_make_room_before_live_ones() {
+    let blobs = Blobs::new();
+    let open = || blobs.builder().ttl(DAY).max_size(20 * KB as u64).checkpoint_after(Duration::ZERO).open().unwrap();
+    blobs.ask(&open(), 0..12, KB, 1000 * SECOND);
+    blobs.clock.advance(DAY);
+    assert_eq!(blobs.ask(&open(), 100..112, KB, SECOND).len(), 12);
+    assert_eq!(blobs.ask(&open(), 100..112, KB, SECOND), [0; 0]);
+}

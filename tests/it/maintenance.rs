@@ -108,9 +108,15 @@ fn folders_that_only_look_like_ours_are_no_caches() {
     fs::create_dir(cache.folder().join(&lookalike)).unwrap();
     fs::write(cache.folder().join(lookalike).join("CACHEDIR.TAG"), "Signature: 8a477f597d28d172789f06886806bc55\n")
         .unwrap();
-    let error = maintenance::find(cache.folder()).unwrap_err();
-    assert_eq!((error.kind(), error.path()), (ErrorKind::NotFound, Some(cache.folder())));
-    assert!(error.to_string().contains("holds no cache"), "{error}");
+    assert_eq!(maintenance::find(cache.folder()).unwrap().len(), 0);
+}
+
+#[test]
+fn before_a_programs_first_flush_there_is_no_cache_and_no_error() {
+    let cache = Cache::new();
+    assert_eq!(maintenance::find(cache.folder().join("missing")).unwrap().len(), 0);
+    fs::write(cache.folder().join("file"), "").unwrap();
+    assert_eq!(maintenance::find(cache.folder().join("file")).unwrap_err().kind(), ErrorKind::NotADirectory);
 }
 
 #[test]
@@ -537,4 +543,30 @@ fn a_removal_made_during_an_import_stays() {
     let remove = |_| once.call_once(|| other.open().named("f").table::<u32, String>().remove(&1));
     assert_eq!(archive.import(other.folder(), false, remove).unwrap().entries(), 2);
     assert_eq!([0..1, 1..2, 2..3].map(|keys| call(other.builder(), "f", keys)), [0, 1, 0]);
+}
+
+#[test]
+fn an_export_that_cannot_read_the_cache_keeps_the_last_good_archive() {
+    let cache = Cache::new();
+    call(cache.builder(), "f", 0..3);
+    let file = export(&cache);
+    call(cache.builder(), "f", 3..4);
+    give_newer_format(&cache.segments()[1]);
+    assert_eq!(found(&cache).export(&file, true, |_| {}).unwrap_err().kind(), ErrorKind::Unsupported);
+    assert_eq!(Archive::open(&file, |_| {}).unwrap().entries(), 3);
+}
+
+#[test]
+fn prune_keeps_what_any_handle_that_wrote_a_function_keeps() {
+    // The strict handle writes the lowest key in one of the rounds.
+    for strict_key in 0..2 {
+        let cache = Cache::new();
+        {
+            let cacher = days_ago(cache.builder(), 2).open().unwrap();
+            cacher.named("f").ttl(DAY).table().insert(&strict_key, 'a');
+            cacher.named("f").table().insert(&(1 - strict_key), 'b');
+        }
+        assert_eq!(prune(&cache, Prune::new()).entries(), 0);
+        assert_eq!(cache.open().named("f").table().get(&(1 - strict_key)), Some('b'));
+    }
 }

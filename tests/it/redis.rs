@@ -170,6 +170,38 @@ fn the_layout_is_frozen() {
 
 #[test]
 #[ignore = "needs redis-server"]
+fn the_layout_of_the_other_keys_is_frozen() {
+    const FUNCTION: &str = "25ff1ff0a6294202";
+    const KEY: &str = "db719a844c0b6a13137e2a10756db275";
+    let name =
+        |bucket: &str, rest: &str| format!("dc1:my__id__:ff4e9f41d9dc48818d1c3376d505c573:{{ff{bucket}}}:{rest}");
+    let server = Server::new();
+    let builder = DiskCacher::builder("my {id}*").redis(&server.url()).cross_process(true);
+    let cacher = builder.ttl(Duration::from_secs(DAY)).open().unwrap();
+    cacher.clear().unwrap();
+    numbers(&cacher).clear();
+    numbers(&cacher).remove(&21);
+    let leases =
+        numbers(&cacher).get_or_compute(&21, || server.keys(&name("db", &format!("lease:{KEY}:0"))).len() as u32);
+    assert_eq!((leases, cacher.wrap(|number: u8| number)(1)), (1, 1));
+    cacher.flush().unwrap();
+
+    let guard: Vec<(Vec<u8>, i64)> = server.ask(&format!("ZRANGE {} 0 -1 WITHSCORES", name("db", "guard")));
+    let [(born, birth), markers @ ..] = &guard[..] else { panic!("there is no guard") };
+    assert!(born == b"born" && *birth < 0 && markers.iter().all(|(_, stamp)| *stamp >= -birth));
+    assert_eq!(Vec::from_iter(markers.iter().map(|(marker, _)| &marker[8..])), ["", FUNCTION, KEY].map(str::as_bytes));
+
+    assert_eq!(server.ask::<Vec<u8>>(&format!("GET {}", name("00", &format!("swept:{FUNCTION}")))).len(), 8);
+    let closures: Vec<(Vec<u8>, Vec<u8>)> = server.ask(&format!("HGETALL {}", name("00", "closures")));
+    let [(id, note)] = &closures[..] else { panic!("one closure was expected") };
+    type Limits = (Option<Duration>, Option<Duration>, Option<u64>);
+    let (note, rest) = postcard::take_from_bytes::<([u8; 16], String, Option<[u8; 16]>, Limits, u64)>(note).unwrap();
+    assert!(note.0 == id[..] && note.1.ends_with("{{closure}}") && note.2.is_some() && rest.is_empty());
+    assert_eq!(note.3, (Some(Duration::from_secs(DAY)), None, None));
+}
+
+#[test]
+#[ignore = "needs redis-server"]
 fn a_damaged_misplaced_or_foreign_value_is_a_miss_and_heals() {
     let server = Server::new();
     let (site, mut raw) = (site(&server), server.connect());

@@ -1,10 +1,13 @@
 //! Redis is down, stalls, restarts or forgets.
 
 use std::io::ErrorKind;
+use std::time::Duration;
+
+use diskcacher::testing::Clock;
 
 use crate::conformance::{EDITS, Site, numbers, sweep};
 use crate::redis::site;
-use crate::redis_server::{Cluster, Server, until};
+use crate::redis_server::{Cluster, Relay, Server, free_port, until};
 
 /// Has the server evict keys of its own accord, as it does at `maxmemory`.
 fn evict_everything(server: &Server) {
@@ -216,4 +219,129 @@ fn a_cluster_serves_around_a_dead_node_and_finds_its_successor() {
     until("a flush reaches the successor", || cacher.flush().is_ok());
     let later = Site::new(Some(cluster.nodes[3].url())).builder_of(&site.cache.id).open().unwrap();
     assert_eq!(sweep(&numbers(&later), 0..600), 0);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn what_a_failed_flush_did_store_is_not_stored_again() {
+    let mut cluster = Cluster::new();
+    let site = Site::new(Some(cluster.url()));
+    let cacher = site.open();
+    (0..100).for_each(|key| numbers(&cacher).insert(&key, 1));
+    cluster.nodes[2].kill();
+    let error = cacher.flush().unwrap_err().to_string();
+
+    let other = site.open();
+    let stored = Vec::from_iter((0..100).filter(|key| numbers(&other).contains(key)));
+    stored.iter().for_each(|key| numbers(&other).remove(key));
+    other.flush().unwrap();
+    assert!(cacher.flush().is_err());
+    assert!(!stored.is_empty() && stored.iter().all(|key| !numbers(&other).contains(key)));
+    assert!(error.ends_with(&format!("; {} results are still unsaved", 100 - stored.len())), "{error}");
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_clear_that_a_failed_flush_did_make_is_not_made_again() {
+    let server = Server::new();
+    let site = site(&server);
+    let cacher = site.open();
+    numbers(&cacher).clear();
+    numbers(&cacher).insert(&1, 2);
+    server.run("CONFIG SET maxmemory 1");
+    assert_eq!(cacher.flush().unwrap_err().kind(), ErrorKind::StorageFull);
+    server.run("CONFIG SET maxmemory 0");
+    assert_eq!(sweep(&numbers(&site.open()), [2]), 1);
+    cacher.flush().unwrap();
+    assert_eq!([site.stored(1), site.stored(2)], [Some(2), Some(4)]);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_clear_that_cannot_reach_every_node_costs_others_no_results() {
+    let mut cluster = Cluster::new();
+    let site = Site::new(Some(cluster.url()));
+    let (clearer, worker) = (site.open(), site.open());
+    cluster.nodes[2].kill();
+    assert!(clearer.clear().is_err());
+    assert_eq!(sweep(&numbers(&worker), 0..100), 100);
+    assert!(clearer.flush().is_err() && worker.flush().is_err());
+    assert!(!cluster.nodes[0].entries().is_empty());
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_flush_that_finds_its_server_demoted_goes_to_the_new_primary() {
+    for clears in [false, true] {
+        let (old, new) = (Server::new(), Server::new());
+        let relay = Relay::to(&old);
+        let site = Site::new(Some(relay.url.clone()));
+        let cacher = site.open();
+        clears.then(|| numbers(&cacher).clear());
+        numbers(&cacher).insert(&1, 2);
+        old.run(&format!("REPLICAOF 127.0.0.1 {}", free_port()));
+        relay.point_at(&new);
+        drop(cacher);
+        assert_eq!(site.stored(1), Some(2));
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_connection_that_was_silently_dropped_while_long_idle_loses_no_result() {
+    let (server, clock) = (Server::new(), Clock::new());
+    let relay = Relay::to(&server);
+    let site = Site::new(Some(relay.url.clone()));
+    let cacher = site.builder().clock(&clock).open().unwrap();
+    assert_eq!(sweep(&numbers(&cacher), 0..100), 100);
+    clock.advance(Duration::from_secs(300));
+    relay.forget_connections();
+    drop(cacher);
+    assert_eq!(sweep(&numbers(&site.open()), 0..100), 0);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_server_that_answers_reads_and_holds_up_scripts_is_waited_for_once() {
+    let server = Server::new();
+    let site = site(&server);
+    let (cacher, mut control) = (site.open(), server.connect());
+    server.run("CLIENT PAUSE 60000 WRITE");
+    assert_eq!(sweep(&numbers(&cacher), [1]), 1);
+    until("a probe is under way or over", || server.info("blocked_clients") + server.times_run("ping") > 0);
+    assert_eq!((sweep(&numbers(&cacher), 2..4), server.times_run("get")), (2, 1));
+    redis::cmd("CLIENT").arg("UNPAUSE").exec(&mut control).unwrap();
+    until("it has reconnected", || cacher.flush().is_ok());
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_busy_server_is_an_outage_even_if_the_url_names_a_database() {
+    let server = Server::with(&["--busy-reply-threshold", "1"]);
+    let (site, mut looping) = (Site::new(Some(format!("{}/2", server.url()))), server.connect());
+    looping.send_packed_command(&redis::cmd("EVAL").arg("while true do end").arg(0).get_packed_command()).unwrap();
+    until("it is busy", || server.try_ask::<()>("GET key").is_err());
+    let cacher = site.open();
+    numbers(&cacher).insert(&1, 2);
+    server.run("SCRIPT KILL");
+    until("it has reconnected", || cacher.flush().is_ok());
+    assert_eq!(site.stored(1), Some(2));
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_node_that_has_left_its_cluster_is_left_too() {
+    let mut cluster = Cluster::new();
+    cluster.add_node(None);
+    cluster.settle();
+    cluster.nodes[3].run(&format!("CLUSTER REPLICATE {}", cluster.nodes[0].ask::<String>("CLUSTER MYID")));
+    let site = Site::new(Some(cluster.url()));
+    let cacher = site.open();
+    cluster.nodes[3].run("CLUSTER FAILOVER TAKEOVER");
+    until("the old primary follows", || cluster.nodes[0].ask::<String>("INFO replication").contains("role:slave"));
+    cluster.nodes[0].run("CLUSTER RESET");
+    (0..100).for_each(|key| numbers(&cacher).insert(&key, 2 * key));
+    until("a flush reaches the successor", || cacher.flush().is_ok());
+    let later = Site::new(Some(cluster.nodes[3].url())).builder_of(&site.cache.id).open().unwrap();
+    assert_eq!(sweep(&numbers(&later), 0..100), 0);
 }

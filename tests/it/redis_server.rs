@@ -1,11 +1,13 @@
 //! Real Redis servers, each started by one test on a free loopback port.
 
 use std::fs::File;
-use std::net::TcpListener;
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
 use std::path::Path;
 use std::process::{Child, Command};
-use std::sync::atomic::AtomicU32;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU16, AtomicU32};
 use std::time::{Duration, Instant};
 
 use redis::{FromRedisValue, InfoDict, RedisResult};
@@ -193,5 +195,48 @@ pub fn make_certificates(folder: &Path) {
         let output = Command::new("openssl").args(new.split(' ').chain(rest.split(' '))).current_dir(folder).output();
         let output = output.expect("this test needs openssl");
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    }
+}
+
+/// One address whose new connections lead to whichever server is its target, as a name does across a failover.
+pub struct Relay {
+    pub url: String,
+    target: Arc<AtomicU16>,
+    /// Connections made in an earlier era lose all that is sent, as behind a firewall that has forgotten them.
+    era: Arc<AtomicU32>,
+}
+
+impl Relay {
+    /// Its threads end with the process.
+    pub fn to(server: &Server) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("redis://{}", listener.local_addr().unwrap());
+        let relay = Self { url, target: Arc::new(server.port.into()), era: Arc::default() };
+        let (target, era) = (relay.target.clone(), relay.era.clone());
+        std::thread::spawn(move || {
+            for client in listener.incoming().map(Result::unwrap) {
+                let server = TcpStream::connect(("127.0.0.1", target.load(SeqCst))).unwrap();
+                for (from, to) in [(&client, &server), (&server, &client)] {
+                    let (mut from, mut to, era) = (from.try_clone().unwrap(), to.try_clone().unwrap(), era.clone());
+                    let (born, mut bytes) = (era.load(SeqCst), [0; 4096]);
+                    std::thread::spawn(move || {
+                        while let Ok(len @ 1..) = from.read(&mut bytes) {
+                            if era.load(SeqCst) == born && to.write_all(&bytes[..len]).is_err() {
+                                break;
+                            }
+                        }
+                    });
+                }
+            }
+        });
+        relay
+    }
+
+    pub fn point_at(&self, server: &Server) {
+        self.target.store(server.port, SeqCst);
+    }
+
+    pub fn forget_connections(&self) {
+        self.era.fetch_add(1, SeqCst);
     }
 }

@@ -33,11 +33,10 @@ pub(crate) struct Archive {
 impl Archive {
     pub fn open(path: &Path, progress: &dyn Fn(f64)) -> Result<Self, Error> {
         let open = || {
-            let metadata = path.metadata()?;
-            if !metadata.is_file() {
+            if !path.metadata()?.is_file() {
                 return Err(io::Error::new(io::ErrorKind::InvalidInput, "it is not a regular file"));
             }
-            let segment = Segment::open(File::open(path)?, metadata.len(), 0, Default::default());
+            let segment = Segment::open(File::open(path)?, 0, Default::default());
             let segment = segment.map_err(|cause| if is_damage(&cause) { explain(path, cause) } else { cause })?;
             let progress = Progress::new(progress);
             if let Some(first) = check(&segment, |done| progress.reach(done))?.into_iter().next() {
@@ -80,6 +79,7 @@ impl Folder {
     /// Writes the live values to `path`, which appears whole or not at all.
     pub fn export(&self, path: &Path, overwrite: bool, progress: &dyn Fn(f64)) -> Result<Report, Error> {
         let view = self.view_now().map_err(|cause| self.failed("read", cause))?;
+        view.check_reach()?;
         let export = || {
             // A rename would replace a link or a device, where the caller means to write through it.
             match path.symlink_metadata() {
@@ -91,8 +91,10 @@ impl Folder {
             }
             let folder = path.parent().unwrap_or(path);
             folder.metadata()?;
+            // Nothing sweeps what an interrupted export leaves, so it is not hidden.
             let mut builder = tempfile::Builder::new();
-            let mut file = builder.prefix(".diskcacher-export-").make_in(folder, |path| File::create_new(path))?;
+            let mut file =
+                builder.prefix("diskcacher-export-").suffix(".part").make_in(folder, |path| File::create_new(path))?;
             let mut writer = Writer::new(file.as_file_mut(), &self.id, folder)?;
 
             let (functions, progress) = (Functions::of(&view.layers)?, Progress::new(progress));
@@ -150,7 +152,7 @@ impl Folder {
         let mut taken = Vec::new();
         let mut save = |batch: &mut Batch, taken: &mut Vec<Entry>| {
             if !batch.is_empty() {
-                let mut yielded = self.write(&std::mem::take(batch))?;
+                let mut yielded = self.save(&std::mem::take(batch))?;
                 yielded.sort_unstable();
                 taken.drain(..).filter(|entry| yielded.binary_search(&entry.key).is_err()).for_each(|e| added.add(&e));
                 self.tidy(&Limits::default(), true)?;

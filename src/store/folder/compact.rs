@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::Folder;
 use super::locks::{self, Attempt, Lock};
@@ -12,6 +12,7 @@ use super::publish::Publication;
 use super::segment::{Entry, Kind, Writer};
 use super::view::{Layer, View};
 use crate::clock::Time;
+use crate::store::Limits;
 
 /// A segment is merged with all newer ones once they are this many times its size.
 const GROWTH: u64 = 3;
@@ -19,6 +20,15 @@ const GROWTH: u64 = 3;
 const SMALL: u64 = 1 << 20;
 /// How long the record of a removal is kept for misses that may still be computing.
 const KEEP_REMOVALS: Duration = Duration::from_secs(24 * 3600);
+/// Checkpoints leave a merge that failed for this many times as long as it took. It may fill the disk each time.
+const REST: u32 = 20;
+
+/// A merge of flushes up to this one has failed.
+#[derive(Clone, Copy)]
+pub(super) struct Setback {
+    flush: u64,
+    until: Instant,
+}
 
 /// The right to compact, with the view that it applies to.
 pub(super) struct Compactor<'a> {
@@ -54,25 +64,32 @@ impl Folder {
         Ok(Some(Compactor { folder: self, view: self.refresh()?, _lock: lock }))
     }
 
-    pub(super) fn compact_if_due(&self) -> io::Result<()> {
-        if due(&self.view()).is_some()
+    pub(super) fn compact_if_due(&self, limits: &Limits) -> io::Result<()> {
+        let stuck = self.stuck(limits);
+        if due(&self.view(), stuck).is_some()
             && let Some(compactor) = self.compactor(Duration::ZERO)?
-            && let Some(layers) = due(&compactor.view)
+            && let Some(layers) = due(&compactor.view, stuck)
         {
             compactor.merge(layers, &Cull::NOTHING)?;
         }
         Ok(())
     }
+
+    /// At a checkpoint soon after a merge has failed, the last flush that is to be left out of merges.
+    pub(super) fn stuck(&self, limits: &Limits) -> Option<u64> {
+        let setback = self.setback.lock().filter(|setback| limits.is_checkpoint && self.clock.steady() < setback.until);
+        setback.map(|setback| setback.flush)
+    }
 }
 
-/// How many of the newest layers it is time to merge.
-fn due(view: &View) -> Option<usize> {
+/// How many of the newest layers it is time to merge, of those after the flush `stuck`.
+fn due(view: &View, stuck: Option<u64>) -> Option<usize> {
     let has_cleared = view.layers.iter().rev().skip(1).any(|layer| !layer.segment.marks.is_empty());
-    if has_cleared || view.hidden.as_ref().is_some_and(|hidden| hidden.is_lost) {
+    if stuck.is_none() && (has_cleared || view.hidden.as_ref().is_some_and(|hidden| hidden.is_lost)) {
         return Some(view.layers.len());
     }
     let (mut newer, mut due) = (0, None);
-    for (index, layer) in view.layers.iter().enumerate() {
+    for (index, layer) in view.layers.iter().take_while(|layer| Some(layer.name.first) > stuck).enumerate() {
         let size = layer.segment.size().max(SMALL);
         if newer >= GROWTH * size {
             due = Some(index + 1);
@@ -85,6 +102,15 @@ fn due(view: &View) -> Option<usize> {
 impl Compactor<'_> {
     /// Replaces the newest `count` layers with one.
     pub fn merge(&self, count: usize, cull: &Cull<'_>) -> io::Result<()> {
+        let (clock, flush) = (&self.folder.clock, self.view.head);
+        let start = clock.steady();
+        self.try_merge(count, cull).inspect_err(|_| {
+            let now = clock.steady();
+            *self.folder.setback.lock() = Some(Setback { flush, until: now + (now - start) * REST });
+        })
+    }
+
+    fn try_merge(&self, count: usize, cull: &Cull<'_>) -> io::Result<()> {
         let (folder, view) = (self.folder, &self.view);
         let layers = &view.layers[..count];
         let is_all = count == view.layers.len();
@@ -99,7 +125,7 @@ impl Compactor<'_> {
             is_bottom.then(|| Bottom { horizon: view.horizon(), now: folder.clock.now(), is_tight: cull.is_tight });
         if !copy(layers, writer, cull, &mut bottom)? {
             // A lost part of an index hides older records. They can only be dropped by merging them too.
-            return if is_all { Ok(()) } else { self.merge(view.layers.len(), cull) };
+            return if is_all { Ok(()) } else { self.try_merge(view.layers.len(), cull) };
         }
         draft.sync()?;
 

@@ -34,6 +34,7 @@ pub enum Step {
 pub(crate) struct Disk {
     pub path: PathBuf,
     /// Whether the folders that we make are closed to other users, or follow the umask.
+    #[cfg_attr(not(unix), allow(dead_code, reason = "only Unix has a umask"))]
     pub private: bool,
     #[cfg(feature = "testing")]
     pub hook: Option<crate::testing::Hook>,

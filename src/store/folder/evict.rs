@@ -26,13 +26,13 @@ pub(super) const EMPTY_SEGMENT: u64 = 148;
 pub(super) const SUMMARY: u64 = 128;
 
 /// About what an id's files take if they hold just one payload of `len` bytes.
-pub(crate) fn least_size(function: &FunctionInfo, len: usize) -> u64 {
+pub(super) fn least_size(function: &FunctionInfo, len: usize) -> u64 {
     OTHER_FILES + EMPTY_SEGMENT + SUMMARY + ENTRY_OVERHEAD + (function.name.len() + len) as u64
 }
 
 impl Folder {
     pub(super) fn evict(&self, limits: &Limits) -> io::Result<DigestMap<u64>> {
-        if limits.functions.is_empty() && limits.max_size.is_none() && limits.build.is_none() {
+        if (limits.max_size.is_none() && !limits.judges_entries()) || self.stuck(limits).is_some() {
             return Ok(DigestMap::default());
         }
         // Others may have used or renewed entries since a scope that only hits last looked.
@@ -40,7 +40,7 @@ impl Folder {
         let Some(mut plan) = Plan::new(&view, limits, self)? else { return Ok(DigestMap::default()) };
         // Rewriting everything pays only when it gives back a fair share.
         if plan.is_tight || plan.kept_bytes < view.size() / 4 * 3 {
-            let patience = if plan.is_tight { PATIENCE } else { Duration::ZERO };
+            let patience = if plan.is_tight && !limits.is_checkpoint { PATIENCE } else { Duration::ZERO };
             if let Some(compactor) = self.compactor(patience)? {
                 if compactor.view.listing.segments != view.listing.segments {
                     let Some(newer) = Plan::new(&compactor.view, limits, self)? else {
@@ -85,7 +85,7 @@ impl Plan {
     pub fn new(view: &View, limits: &Limits, folder: &Folder) -> io::Result<Option<Self>> {
         let room = limits.max_size.map(|max| max.saturating_sub(OTHER_FILES));
         let is_tight = room.is_some_and(|room| view.size() > room);
-        if !is_tight && limits.functions.is_empty() && limits.build.is_none() {
+        if !is_tight && !limits.judges_entries() {
             return Ok(None);
         }
         let functions = Functions::of(&view.layers)?;

@@ -25,8 +25,7 @@ pub(crate) fn identify(path: &Path) -> Option<Owner> {
     let segments = disk.list().map(|listing| listing.segments).unwrap_or_default();
     let stored = segments.iter().find_map(|segment| {
         let file = disk.open(&disk.segment_path(segment)).ok()?;
-        let len = file.metadata().ok()?.len();
-        let id = Segment::open(file, len, segment.last, Default::default()).ok()?.catalog().ok()?.id;
+        let id = Segment::open(file, segment.last, Default::default()).ok()?.catalog().ok()?.id;
         // Maintenance writes an empty id where it doesn't know the real one.
         (!id.is_empty()).then_some(id)
     });

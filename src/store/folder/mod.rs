@@ -22,10 +22,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub(crate) use archive::Archive;
+use compact::Setback;
 pub(crate) use disk::Disk;
 #[cfg(feature = "testing")]
 pub use disk::Step;
-pub(crate) use evict::least_size;
 pub(crate) use identify::{Owner, identify};
 pub use inspect::{Function, Report};
 use locks::Attempt;
@@ -33,11 +33,10 @@ use merge::{Functions, Merge};
 use names::SegmentName;
 pub(crate) use names::folder_name;
 use parking_lot::{Mutex, RwLock};
-pub(crate) use segment::PageBudget;
 use view::View;
 use vouch::Vouchers;
 
-use super::{Batch, Dates, Found, Lease, Limits, Record, Seen, Store};
+use super::{Batch, Dates, Found, FunctionInfo, Lease, Limits, PageBudget, Receipt, Record, Seen, Store};
 use crate::clock::Clock;
 use crate::digest::{Digest, DigestMap};
 use crate::error::Error;
@@ -56,6 +55,7 @@ pub(crate) struct Folder {
     /// When the looks taken so far will have been paid off.
     looks_paid: Mutex<Instant>,
     vouchers: Mutex<Vouchers>,
+    setback: Mutex<Option<Setback>>,
     pages: Arc<PageBudget>,
     clock: Clock,
     reporter: Arc<Reporter>,
@@ -82,6 +82,7 @@ impl Folder {
             turning,
             looks_paid,
             vouchers: Mutex::default(),
+            setback: Mutex::default(),
             pages,
             clock,
             reporter,
@@ -121,6 +122,11 @@ impl Folder {
 
     fn failed(&self, action: &'static str, cause: io::Error) -> Error {
         Error::at(action, &self.disk.path, cause)
+    }
+
+    /// Writes all of `batch` or none. Returns the keys whose results yielded.
+    fn save(&self, batch: &Batch) -> Result<Vec<Digest>, Error> {
+        self.flush(batch).map_err(|cause| self.failed("write", cause))
     }
 
     #[inline]
@@ -201,8 +207,12 @@ impl Store for Folder {
         self.refresh().map(drop).map_err(|cause| self.failed("read", cause))
     }
 
-    fn write(&self, batch: &Batch) -> Result<Vec<Digest>, Error> {
-        self.flush(batch).map_err(|cause| self.failed("write", cause))
+    fn least_size(&self, function: &FunctionInfo, len: usize) -> u64 {
+        evict::least_size(function, len)
+    }
+
+    fn write(&self, batch: &Batch, receipt: &mut Receipt) -> Result<(), Error> {
+        self.save(batch).map(|yielded| receipt.yielded = yielded)
     }
 
     fn tidy(&self, limits: &Limits, wrote: bool) -> Result<DigestMap<u64>, Error> {
@@ -212,7 +222,7 @@ impl Store for Folder {
         });
         let evicted = evicted.map_err(|cause| self.failed("evict from", cause))?;
         if wrote {
-            self.compact_if_due().map_err(|cause| self.failed("compact", cause))?;
+            self.compact_if_due(limits).map_err(|cause| self.failed("compact", cause))?;
         }
         Ok(evicted)
     }

@@ -8,12 +8,13 @@ use super::compact::{Compactor, Cull};
 use super::evict::{EMPTY_SEGMENT, OTHER_FILES, Plan, SUMMARY};
 use super::inspect::{Function, Progress, Report, Tally, position};
 use super::merge::{Functions, Merge};
+use super::names::SegmentName;
 use super::publish::PATIENCE;
 use super::segment::{Entry, Kind, is_newer_format};
 use super::view::View;
 use crate::digest::DigestSet;
 use crate::error::Error;
-use crate::store::{Batch, Limits, Retention, Store};
+use crate::store::{Batch, Limits, Retention};
 
 /// What a rewrite of all layers would come to.
 struct Survey {
@@ -43,10 +44,7 @@ impl Folder {
         progress: &dyn Fn(f64),
     ) -> Result<Report, Error> {
         let view = self.view_now().map_err(|cause| self.failed("read", cause))?;
-        // Without all the records, nothing can be told about what is alive.
-        if let Some(hidden) = view.hidden.as_ref().filter(|hidden| !hidden.is_lost) {
-            return Err(hidden.error.duplicate());
-        }
+        view.check_reach()?;
         let progress = Progress::new(progress);
         let prune = || {
             let before = self.size()?;
@@ -71,7 +69,12 @@ impl Folder {
                 }
                 (survey.removed, self.size()?)
             };
-            Ok(Report { functions: removed, size, freed: before.saturating_sub(size), faults: self.left_alone()? })
+            Ok(Report {
+                functions: removed,
+                size,
+                freed: before.saturating_sub(size),
+                faults: self.left_alone(!is_dry_run)?,
+            })
         };
         prune().map_err(|cause| self.failed("prune", cause))
     }
@@ -134,7 +137,11 @@ impl Folder {
 
     /// Removes all entries, or those of every function called `name`, as a scope's `clear` does.
     pub fn clear(&self, name: Option<&str>, progress: &dyn Fn(f64)) -> Result<Report, Error> {
-        let Report { mut functions, size: before, .. } = self.list()?;
+        let Report { mut functions, size: before, .. } = match self.list() {
+            // An index that the disk can't read is a reason to clear, and only costs the count.
+            Err(error) if name.is_none() && error.kind() != io::ErrorKind::NotFound => Report::default(),
+            listed => listed?,
+        };
         let mut batch = Batch::default();
         match name {
             None => batch.clear_all(),
@@ -147,7 +154,7 @@ impl Folder {
         }
         let mut faults = Vec::new();
         if !batch.is_empty() {
-            self.write(&batch)?;
+            self.save(&batch)?;
         }
         if !batch.clears.is_empty() {
             let progress = Progress::new(progress);
@@ -156,7 +163,7 @@ impl Folder {
             let merged = self.patient_compactor().and_then(|all| all.merge(all.view.layers.len(), &cull));
             faults.extend(merged.err().map(|cause| self.failed("give back the space in", cause)));
         }
-        faults.extend(self.left_alone().map_err(|cause| self.failed("read", cause))?);
+        faults.extend(self.left_alone(!batch.is_empty()).map_err(|cause| self.failed("read", cause))?);
         let size = self.size().map_err(|cause| self.failed("read", cause))?;
         Ok(Report { functions, size, freed: before.saturating_sub(size), faults })
     }
@@ -166,17 +173,64 @@ impl Folder {
         self.compactor(PATIENCE)?.ok_or_else(|| io::Error::new(io::ErrorKind::ResourceBusy, busy))
     }
 
-    /// The segments that can't be removed, since they are of a newer format or can't be told from one that is.
-    fn left_alone(&self) -> io::Result<Vec<Error>> {
-        let fault = |name| {
+    /// The segments that can't be removed, since they are of a newer format or can't be told from one that is,
+    /// and those that a sweep should have removed.
+    fn left_alone(&self, has_swept: bool) -> io::Result<Vec<Error>> {
+        let view = self.view();
+        let fault = |name: SegmentName| {
             let path = self.disk.segment_path(&name);
             let cause = match is_newer_format(&path) {
                 Ok(true) => io::Error::new(io::ErrorKind::Unsupported, "it has a newer format; it is left alone"),
                 Err(cause) if cause.kind() != io::ErrorKind::NotFound => cause,
+                Ok(false) if has_swept && view.supersedes(&name) => {
+                    io::Error::other("it is no longer used, but can't be deleted; check who owns it")
+                }
                 _ => return None,
             };
             Some(Error::at("remove", &path, cause))
         };
         Ok(self.disk.list()?.segments.into_iter().filter_map(fault).collect())
+    }
+}
+
+#[cfg(all(test, feature = "testing"))]
+mod tests {
+    use std::sync::Arc;
+    use std::sync::atomic::AtomicUsize;
+    use std::sync::atomic::Ordering::SeqCst;
+
+    use super::*;
+    use crate::DiskCacher;
+    use crate::report::Reporter;
+    use crate::store::folder::{Disk, Step};
+    use crate::testing::Hook;
+
+    /// Clears a cache of one entry, on a disk that fails `step` the time after it has come `skipped` times.
+    fn clear_failing(step: Step, skipped: usize) -> Report {
+        let parent = tempfile::tempdir().unwrap();
+        let cacher = DiskCacher::new("id", &parent, false).unwrap();
+        let table = cacher.named("f").table();
+        table.insert(&1, 2);
+        cacher.flush().unwrap();
+        let count = AtomicUsize::new(0);
+        let fails = move |now| now == step && count.fetch_add(1, SeqCst) == skipped;
+        let hook = Hook(Arc::new(move |now, _| if fails(now) { Err(io::ErrorKind::Other.into()) } else { Ok(()) }));
+        let disk = Disk { hook: Some(hook), ..Disk::new(cacher.path().unwrap().to_owned(), false) };
+        let folder = Folder::open("id", disk, Arc::default(), Default::default(), Reporter::new("id", false).into());
+        let report = folder.unwrap().clear(None, &|_| {}).unwrap();
+        cacher.reload().unwrap();
+        assert_eq!(table.get(&1), None);
+        report
+    }
+
+    #[test]
+    fn a_clear_reports_a_file_that_it_could_not_delete() {
+        let faults = clear_failing(Step::Remove, 0).faults;
+        assert!(matches!(&faults[..], [fault] if fault.to_string().contains("can't be deleted")), "{faults:?}");
+    }
+
+    #[test]
+    fn a_clear_goes_on_if_it_cannot_count_the_entries() {
+        assert_eq!(clear_failing(Step::List, 1).entries(), 0);
     }
 }

@@ -64,8 +64,7 @@ impl Folder {
 
     /// Deletes superseded segments and the files of dead processes. All segments of `view` must be durable.
     pub(super) fn sweep(&self, view: &View) {
-        let is_superseded = |name: &&SegmentName| view.layers.iter().any(|layer| layer.name.supersedes(name));
-        let segments = view.listing.segments.iter().filter(is_superseded).map(|name| {
+        let segments = view.listing.segments.iter().filter(|name| view.supersedes(name)).map(|name| {
             let path = self.disk.segment_path(name);
             if is_newer_format(&path)? { Ok(()) } else { self.disk.remove(&path) }
         });

@@ -34,12 +34,8 @@ impl Folder {
                 && !listed.iter().any(|other| other.supersedes(name))
         };
         for name in listed.iter().filter(is_under) {
-            let open = || {
-                let file = self.disk.open(&self.disk.segment_path(name))?;
-                let len = file.metadata()?.len();
-                Segment::open(file, len, name.last, self.pages.clone())
-            };
-            match open() {
+            let file = self.disk.open(&self.disk.segment_path(name));
+            match file.and_then(|file| Segment::open(file, name.last, self.pages.clone())) {
                 Ok(segment) => segments.push((*name, segment.into())),
                 Err(gone) if gone.kind() == io::ErrorKind::NotFound => {}
                 Err(cause) => faults.push(fault(name, cause)),
@@ -145,7 +141,7 @@ mod tests {
             let (mut bytes, mut file): (_, File) = (intact.clone(), tempfile::tempfile().unwrap());
             bytes[index] ^= 1;
             io::Write::write_all(&mut file, &bytes).unwrap();
-            let Ok(segment) = Segment::open(file, bytes.len() as u64, 1, Default::default()) else { continue };
+            let Ok(segment) = Segment::open(file, 1, Default::default()) else { continue };
             let [one, three] = [1, 3].map(|shares| format!("{:?}", check_in_shares(&segment, shares, |_| {}).unwrap()));
             assert!(one == three && one.contains("damaged"), "at {index}: {one} {three}");
             compared += 1;

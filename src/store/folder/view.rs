@@ -2,14 +2,14 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use super::disk::{Disk, Listing};
 use super::names::SegmentName;
-use super::segment::{Entry, Kind, PageBudget, Segment, is_damage};
+use super::segment::{Entry, Kind, Segment, is_damage};
 use crate::clock::Time;
 use crate::digest::Digest;
 use crate::error::Error;
+use crate::store::PageBudget;
 
 /// How often a listing is taken again while files come and go under it.
 const LISTINGS: usize = 16;
@@ -36,7 +36,6 @@ pub(crate) struct View {
 pub(crate) struct Layer {
     pub name: SegmentName,
     pub segment: Arc<Segment>,
-    modified: Option<SystemTime>,
 }
 
 /// A flush that can't be read. It might have replaced any older record, so those are hidden too.
@@ -122,23 +121,29 @@ impl View {
     fn layer(&self, disk: &Disk, name: SegmentName, budget: &Arc<PageBudget>, stays_open: bool) -> io::Result<Layer> {
         let path = disk.segment_path(&name);
         if let Some(open) = self.layers.iter().find(|layer| layer.name == name && layer.segment.is_open() == stays_open)
+            && open.segment.matches(&path.metadata()?)
         {
-            let now = path.metadata()?;
-            if now.len() == open.segment.size() && now.modified().ok() == open.modified {
-                return Ok(open.clone());
-            }
+            return Ok(open.clone());
         }
-        let file = disk.open(&path)?;
-        let metadata = file.metadata()?;
-        let mut segment = Segment::open(file, metadata.len(), name.last, budget.clone())?;
+        let mut segment = Segment::open(disk.open(&path)?, name.last, budget.clone())?;
         if !stays_open {
             segment.close(&path);
         }
-        Ok(Layer { name, segment: Arc::new(segment), modified: metadata.modified().ok() })
+        Ok(Layer { name, segment: Arc::new(segment) })
     }
 
     fn hidden_flush(&self) -> Option<u64> {
         self.hidden.as_ref().map(|hidden| hidden.flush)
+    }
+
+    /// Whether one of its segments stands in for the one called `name`.
+    pub fn supersedes(&self, name: &SegmentName) -> bool {
+        self.layers.iter().any(|layer| layer.name.supersedes(name))
+    }
+
+    /// Fails if some records are only out of reach, so that nothing can be told about what is alive.
+    pub fn check_reach(&self) -> Result<(), Error> {
+        self.hidden.as_ref().filter(|hidden| !hidden.is_lost).map_or(Ok(()), |hidden| Err(hidden.error.duplicate()))
     }
 
     /// Explicit changes up to this flush may have left no record that we can read.

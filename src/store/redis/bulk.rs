@@ -79,12 +79,12 @@ fn transact(
 fn prepare(store: &Redis, group: &[Call<'_>]) -> Vec<u8> {
     let guards: Vec<_> = group.iter().map(|call| store.names.guard(layout::bucket(&call[0].key))).collect();
     let guards: Vec<&[u8]> = guards.iter().map(Vec::as_slice).collect();
-    let mut check = Request::begin_step(0, guards.len(), 1 + 2 * guards.len(), 128 * guards.len());
+    let mut check = Request::begin_step(0, guards.len(), 1 + guards.len(), 128 * guards.len());
     guards.iter().for_each(|guard| check.push(guard));
     check.push(b"quiet");
     for Position { born, stamp } in group.iter().filter_map(|call| position(call)) {
-        check.push_parts(b"-", itoa::Buffer::new().format(born).as_bytes());
-        check.push_parts(b"(", itoa::Buffer::new().format(stamp).as_bytes());
+        let (sign, score) = if stamp > 0 { ("", stamp) } else { ("-", born) };
+        check.push_parts(sign.as_bytes(), itoa::Buffer::new().format(score).as_bytes());
     }
     let watch = Request::new(0, &[&[&b"WATCH"[..]], &guards[..]].concat());
     [watch.bytes, check.bytes, Request::new(0, &[b"MULTI"]).bytes].concat()

@@ -29,6 +29,7 @@ impl Fault {
         let (text, fault) = (error.to_string(), |kind, cause: &str| Self::new(address, kind, cause));
         match error.kind() {
             _ if text.contains(FULL_HOUSE) => fault(ErrorKind::ResourceBusy, "it has reached its maxclients"),
+            _ if text.contains("Redis is busy") => fault(ErrorKind::ResourceBusy, "it is busy running a script"),
             // The server's own words may quote the password.
             redis::ErrorKind::AuthenticationFailed => fault(ErrorKind::PermissionDenied, "it refuses the credentials"),
             _ if error.is_timeout() => fault(ErrorKind::TimedOut, "it does not answer in time"),

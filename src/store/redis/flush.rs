@@ -1,6 +1,5 @@
 //! Writes a batch in bounded pipelines. The script leaves out the results that have to yield.
 
-use std::io::ErrorKind;
 use std::time::Duration;
 
 use redis::Value;
@@ -10,8 +9,8 @@ use super::fault::{Answer, Fault};
 use super::layout::{self, Bucket, HEADER};
 use super::sight::{Hindsight, Sight};
 use super::{Redis, bulk};
-use crate::digest::Digest;
-use crate::store::{Batch, Change, Record};
+use crate::digest::{Digest, DigestSet};
+use crate::store::{Batch, Change, Receipt, Record};
 
 /// A pipeline is sent once it has this many bytes.
 const PIPELINE_BYTES: usize = 256 << 10;
@@ -33,41 +32,46 @@ pub(super) struct Flush<'a> {
     has_doubted: bool,
     /// The first failure. The flush goes on, since other nodes may be well.
     fault: Option<Fault>,
+    /// The keys that a failure has struck.
+    unwritten: DigestSet,
 }
 
 impl<'a> Flush<'a> {
-    pub fn run(store: &'a Redis, batch: &'a Batch) -> Answer<Vec<Digest>> {
+    /// Does what `receipt` does not show to be done.
+    pub fn run(store: &'a Redis, batch: &'a Batch, receipt: &mut Receipt) -> Answer<()> {
         store.link.check()?;
-        store.clear(batch)?;
-        let hindsight = Hindsight::default();
-        let mut flush = Self { store, batch, hindsight, yielded: Vec::new(), has_doubted: false, fault: None };
-        let items = flush.plan();
-        flush.send(&items);
-        if let Some(fault) = flush.fault {
-            if fault.kind == ErrorKind::ReadOnlyFilesystem {
-                // After a failover, the same name may lead to the new primary.
-                store.link.primaries().iter().for_each(|node| node.disconnect());
-            }
-            return Err(fault);
+        if receipt.unwritten.is_none() {
+            store.clear(batch)?;
         }
-        store.list_closures(batch)?;
+        let (hindsight, yielded, unwritten) = Default::default();
+        let mut flush = Self { store, batch, hindsight, yielded, has_doubted: false, fault: None, unwritten };
+        let items = flush.plan(|key| receipt.unwritten.as_ref().is_none_or(|keys| keys.contains(key)));
+        flush.send(&items);
+        receipt.yielded.append(&mut flush.yielded);
+        receipt.unwritten = Some(flush.unwritten);
         if flush.has_doubted {
             store.reporter.fault(
                 "some results were not stored: Redis restarted or evicted keys while they were computed, \
                  so a removal can't be ruled out",
             );
         }
-        Ok(flush.yielded)
+        let listed = store.list_closures(batch);
+        flush.fault.map_or(listed, Err)
+    }
+
+    fn fail(&mut self, fault: Fault, keys: impl IntoIterator<Item = Digest>) {
+        self.fault.get_or_insert(fault);
+        self.unwritten.extend(keys);
     }
 
     /// The items of each bucket, with those that can share a call next to each other.
-    fn plan(&mut self) -> Vec<Vec<Item<'a>>> {
+    fn plan(&mut self, is_due: impl Fn(&Digest) -> bool) -> Vec<Vec<Item<'a>>> {
         let batch = self.batch;
         let mut buckets: Vec<_> = (0..=Bucket::MAX).map(|_| Vec::with_capacity(batch.changes.len() / 200)).collect();
         let mut add = |item: Item<'a>| buckets[usize::from(layout::bucket(&item.key))].push(item);
-        for (&key, change) in batch.changes.iter() {
+        for (&key, change) in batch.changes.iter().filter(|(key, _)| is_due(key)) {
             let step = self.step(&key, change).unwrap_or_else(|fault| {
-                self.fault.get_or_insert(fault);
+                self.fail(fault, [key]);
                 None
             });
             let Some(step) = step else { continue };
@@ -75,7 +79,7 @@ impl<'a> Flush<'a> {
             let used = record.map(|record| record.dates.used).max(batch.uses.get(&key).map(|used| used.time));
             add(Item { step, key, function: &change.function.id, record, used: used.unwrap_or_default() });
         }
-        for (&key, used) in batch.uses.iter().filter(|(key, _)| !batch.changes.contains_key(key)) {
+        for (&key, used) in batch.uses.iter().filter(|(key, _)| is_due(key) && !batch.changes.contains_key(key)) {
             add(Item { step: Step::Use, key, function: &used.function.id, record: None, used: used.time });
         }
         buckets.iter_mut().for_each(|items| items.sort_unstable_by_key(|item| item.step));
@@ -167,7 +171,7 @@ impl<'a> Flush<'a> {
                 self.yielded.extend(places.into_iter().filter_map(item).map(|item| item.key));
             }
             Ok(_) => {}
-            Err(fault) => _ = self.fault.get_or_insert(fault),
+            Err(fault) => self.fail(fault, call.iter().map(|item| item.key)),
         }
     }
 }

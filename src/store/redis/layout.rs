@@ -78,7 +78,7 @@ impl Names {
 
     /// When the lapsed entries of `function` were last evicted. It is in bucket 0.
     pub fn swept(&self, function: &Digest) -> Vec<u8> {
-        self.name(0, format!("swept:{function}").as_bytes())
+        self.name(0, &[&b"swept:"[..], &function_name(function)].concat())
     }
 
     fn name(&self, bucket: Bucket, rest: &[u8]) -> Vec<u8> {

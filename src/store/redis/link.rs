@@ -6,15 +6,16 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use redis::{ConnectionInfo, FromRedisValue, Value};
 
 use super::address::sibling;
 use super::fault::{Answer, Fault};
 use super::node::Node;
 use super::request::{Request, SCRIPT};
+use crate::clock::Clock;
 
 /// How often one request may be sent on or sent again.
 const DETOURS: u32 = 6;
@@ -28,6 +29,8 @@ pub(super) struct Link {
     seed: Arc<Node>,
     map: RwLock<Map>,
     is_probing: AtomicBool,
+    /// When a node that serves nothing last led to a survey.
+    doubted: Mutex<Option<Instant>>,
 }
 
 #[derive(Default)]
@@ -39,8 +42,9 @@ struct Map {
 }
 
 impl Link {
-    pub fn new(info: ConnectionInfo) -> Arc<Self> {
-        Arc::new(Self { seed: Arc::new(Node::new(info)), map: RwLock::default(), is_probing: false.into() })
+    pub fn new(info: ConnectionInfo, clock: Clock) -> Arc<Self> {
+        let seed = Arc::new(Node::new(info, clock));
+        Arc::new(Self { seed, map: RwLock::default(), is_probing: false.into(), doubted: Mutex::default() })
     }
 
     pub fn node(&self, slot: u16) -> Arc<Node> {
@@ -134,6 +138,15 @@ impl Link {
                     thread::sleep(FIRST_WAIT * (1 << detour));
                     (node, is_asking) = (self.node(request.slot), false);
                 }
+                // A node that has left its cluster says this too, and names no successor.
+                "CLUSTERDOWN" => {
+                    self.doubt_map();
+                    let owner = self.node(request.slot);
+                    if Arc::ptr_eq(&owner, &node) {
+                        break;
+                    }
+                    (node, is_asking) = (owner, false);
+                }
                 _ => break,
             }
             if is_asking {
@@ -147,6 +160,17 @@ impl Link {
             replies.into_iter().try_for_each(|reply| node.read::<()>(reply))?;
         }
         node.read(reply)
+    }
+
+    /// Surveys, at a bounded rate.
+    fn doubt_map(self: &Arc<Self>) {
+        let mut doubted = self.doubted.lock();
+        if doubted.is_none_or(|last| last.elapsed() >= LAST_PROBE) {
+            *doubted = Some(Instant::now());
+            drop(doubted);
+            // A failure shows in the request.
+            let _ = self.survey();
+        }
     }
 
     /// Learns which node serves which slot, from the first node that can tell.
@@ -184,13 +208,15 @@ impl Link {
         }
         if !owners.is_empty() {
             *map = Map { owners, known };
+        } else if !map.owners.is_empty() {
+            return Err(Fault::new(&node.address, ErrorKind::NotConnected, "it is no longer part of the cluster"));
         }
         Ok(())
     }
 
     /// The node that `by` names so.
     fn meet(&self, map: &mut Map, by: &Node, host: &str, port: u16) -> Arc<Node> {
-        let new = Node::new(sibling(&by.info, host, port));
+        let new = Node::new(sibling(&by.info, host, port), by.clock.clone());
         if let Some(known) = map.known.iter().find(|node| node.address == new.address) {
             return known.clone();
         }

@@ -29,7 +29,7 @@ use link::Link;
 use request::Request;
 use sight::{Moment, Position, Sight};
 
-use super::{Batch, Dates, Found, Lease, Limits, Seen, Store};
+use super::{Batch, Dates, Found, Lease, Limits, Receipt, Seen, Store};
 use crate::clock::Clock;
 use crate::digest::{Digest, DigestMap, DigestSet};
 use crate::error::Error;
@@ -49,7 +49,7 @@ pub(crate) struct Redis {
 impl Redis {
     /// Reads no entry and writes nothing. An outage is reported, and is no error.
     pub fn open(id: &str, url: &Url, clock: Clock, reporter: Arc<Reporter>) -> Result<Self, Error> {
-        let link = Link::new(url.parse()?);
+        let link = Link::new(url.parse()?, clock.clone());
         match link.survey() {
             Err(fault) if fault.is_misconfiguration() => return Err(fault.during("use")),
             Err(fault) => reporter.fault(format_args!("{}; calls compute until it is back", fault.during("reach"))),
@@ -113,8 +113,16 @@ impl Store for Redis {
         self.link.reconnect();
     }
 
-    fn write(&self, batch: &Batch) -> Result<Vec<Digest>, Error> {
-        Flush::run(self, batch).map_err(|fault| fault.during("write to"))
+    fn write(&self, batch: &Batch, receipt: &mut Receipt) -> Result<(), Error> {
+        let written = Flush::run(self, batch, receipt).or_else(|fault| {
+            if fault.kind != ErrorKind::ReadOnlyFilesystem {
+                return Err(fault);
+            }
+            // After a failover, the same name may lead to the new primary.
+            self.link.primaries().iter().for_each(|node| node.disconnect());
+            Flush::run(self, batch, receipt)
+        });
+        written.map_err(|fault| fault.during("write to"))
     }
 
     fn tidy(&self, limits: &Limits, _wrote: bool) -> Result<DigestMap<u64>, Error> {

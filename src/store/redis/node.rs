@@ -1,35 +1,40 @@
 //! One server: its idle connections, and whether it is down.
 
 use std::io::ErrorKind;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use redis::{Client, Connection, ConnectionInfo, FromRedisValue, RedisResult, Value};
 
 use super::fault::{Answer, Fault};
 use super::request::Request;
+use crate::clock::Clock;
 
 /// How long a server may be silent. It gets a second more for each so many bytes that it was sent.
 const TIMEOUT: Duration = Duration::from_secs(2);
 const BYTES_PER_SECOND: usize = 32 << 20;
 const IDLE_CONNECTIONS: usize = 64;
+/// A firewall or a load balancer may drop a connection that is idle for longer, and tell neither end.
+const LONGEST_IDLE: Duration = Duration::from_secs(50);
 
 pub(super) struct Node {
     pub address: String,
     pub info: ConnectionInfo,
+    pub clock: Clock,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
-    idle: Vec<Connection>,
+    /// With the time of each one's last use, in that order.
+    idle: Vec<(Connection, Instant)>,
     /// While it is set, requests fail at once.
     outage: Option<Fault>,
 }
 
 impl Node {
-    pub fn new(info: ConnectionInfo) -> Self {
-        Self { address: info.addr().to_string(), info, state: Mutex::default() }
+    pub fn new(info: ConnectionInfo, clock: Clock) -> Self {
+        Self { address: info.addr().to_string(), info, clock, state: Mutex::default() }
     }
 
     pub fn is_down(&self) -> bool {
@@ -42,13 +47,10 @@ impl Node {
 
     /// Sends `count` packed commands in a pipeline, on a connection that no other thread is using.
     pub fn exchange(&self, commands: &[u8], count: usize) -> Answer<Vec<Value>> {
-        let mut state = self.state.lock();
-        if let Some(outage) = &state.outage {
-            return Err(outage.clone());
+        if let Some(outage) = self.outage() {
+            return Err(outage);
         }
-        let idle = state.idle.pop();
-        drop(state);
-        match idle.map(|connection| self.talk(connection, commands, count)) {
+        match self.take_idle().map(|connection| self.talk(connection, commands, count)) {
             // The server may have restarted, or closed an idle connection.
             Some(Err(fault)) if fault.kind != ErrorKind::TimedOut => self.disconnect(),
             Some(outcome) => return outcome.inspect_err(|fault| self.note_outage(fault)),
@@ -59,9 +61,9 @@ impl Node {
 
     /// Lends an idle connection, if there is one, for a short cut that may fail. `talk` must leave it as it found it.
     pub fn borrow(&self, talk: impl FnOnce(&mut Connection) -> RedisResult<()>) {
-        let Some(mut connection) = self.state.lock().idle.pop() else { return };
+        let Some(mut connection) = self.take_idle() else { return };
         match talk(&mut connection) {
-            Ok(()) => self.state.lock().idle.push(connection),
+            Ok(()) => self.keep_idle(connection),
             Err(error) if error.is_timeout() => self.note_outage(&Fault::of_connection(&self.address, &error)),
             Err(_) => {}
         }
@@ -80,15 +82,32 @@ impl Node {
         }
     }
 
-    /// Ends the outage if the server answers.
+    /// Ends the outage if the server answers a script, with whatever reply. One that has paused its writes would
+    /// answer a `PING`, and hold up every miss.
     pub fn probe(&self) {
-        if self.talk_anew(&Request::new(0, &[b"PING"]).bytes, 1).is_ok() {
+        if self.talk_anew(&Request::new(0, &[b"EVAL", b"return 1", b"0"]).bytes, 1).is_ok() {
             self.state.lock().outage = None;
         }
     }
 
     pub fn disconnect(&self) {
         self.state.lock().idle.clear();
+    }
+
+    fn take_idle(&self) -> Option<Connection> {
+        let (connection, since) = self.state.lock().idle.pop()?;
+        if self.clock.steady() - since < LONGEST_IDLE {
+            return Some(connection);
+        }
+        self.disconnect();
+        None
+    }
+
+    fn keep_idle(&self, connection: Connection) {
+        let mut state = self.state.lock();
+        if state.idle.len() < IDLE_CONNECTIONS {
+            state.idle.push((connection, self.clock.steady()));
+        }
     }
 
     fn note_outage(&self, fault: &Fault) {
@@ -120,9 +139,8 @@ impl Node {
             reply => Ok(reply),
         };
         let replies = (0..count).map(receive).collect::<Answer<_>>()?;
-        let mut state = self.state.lock();
-        if grace.is_zero() && state.idle.len() < IDLE_CONNECTIONS {
-            state.idle.push(connection);
+        if grace.is_zero() {
+            self.keep_idle(connection);
         }
         Ok(replies)
     }

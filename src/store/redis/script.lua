@@ -105,12 +105,11 @@ if step == 'put' then
   end
   return is_gone and -1 or yielded
 
--- KEYS: guards, on a single server. ARGV: for each, its birth's score and the start of a range of stamps.
--- Returns whether all are the same logs still, with nothing in those ranges.
+-- KEYS: guards, on a single server. ARGV: for each, its highest score when it was watched: its last stamp, or else
+-- that of its birth. Returns whether all have that still. No later log can have it, as it is a past microsecond.
 elseif step == 'quiet' then
   for i, key in ipairs(KEYS) do
-    local born, since = ARGV[2 * i], ARGV[2 * i + 1]
-    if redis.call('ZCOUNT', key, born, born) == 0 or redis.call('ZCOUNT', key, since, '+inf') > 0 then return 0 end
+    if redis.call('ZRANGE', key, '-1', '-1', 'WITHSCORES')[2] ~= ARGV[i + 1] then return 0 end
   end
   return 1
 

@@ -85,6 +85,8 @@ impl Redis {
         if !batch.clears_all && batch.clears.is_empty() {
             return Ok(());
         }
+        // Each attempt makes others' results yield, so none is begun that is sure to fail.
+        self.link.primaries().iter().find_map(|node| node.outage()).map_or(Ok(()), Err)?;
         let functions: Vec<_> = batch.clears.iter().map(function_name).collect();
         let targets: Vec<&[u8]> =
             if batch.clears_all { vec![b""] } else { functions.iter().map(|name| &name[..]).collect() };

@@ -12,6 +12,5 @@ mod writer;
 pub(crate) use cursor::Cursor;
 pub(crate) use index::{ENTRY_OVERHEAD, Entry, Kind, OWN_FENCE};
 pub(crate) use layout::{Mark, Summary};
-pub(crate) use pages::PageBudget;
 pub(crate) use reader::{Segment, is_damage, is_newer_format};
 pub(crate) use writer::Writer;

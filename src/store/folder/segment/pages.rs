@@ -10,6 +10,7 @@ use std::sync::{Arc, OnceLock};
 use memmap2::MmapMut;
 
 use super::window::{Source, read_range};
+use crate::store::PageBudget;
 
 const PAGE: u64 = 16 << 10;
 /// The size of a huge page of memory.
@@ -29,31 +30,6 @@ struct Group {
     whole: OnceLock<MmapMut>,
     pages: OnceLock<Box<[Page]>>,
     loads: AtomicU32,
-}
-
-/// The memory that all pages of a store may take. Once it is spent, other reads go to the file.
-#[derive(Debug, Default)]
-pub(crate) struct PageBudget {
-    limit: usize,
-    used: AtomicUsize,
-    /// Groups are read whole only up to this much, since their memory is not the allocator's.
-    limit_for_groups: AtomicUsize,
-}
-
-impl PageBudget {
-    pub fn new(limit: usize) -> Self {
-        Self { limit, used: AtomicUsize::new(0), limit_for_groups: limit.into() }
-    }
-
-    /// Says that all but `spare` bytes of the scope's memory have been allocated. The allocator may keep that much
-    /// after it is freed: single pages can reuse it, and whole groups would come on top.
-    pub fn note_spare(&self, spare: usize) {
-        self.limit_for_groups.fetch_min(spare, Relaxed);
-    }
-
-    pub fn used(&self) -> usize {
-        self.used.load(Relaxed)
-    }
 }
 
 /// A file with those of its pages that have been read.
@@ -140,13 +116,13 @@ impl Pages {
 
     /// Gives nothing if the budget is spent or the bytes can't be read.
     fn load(&self, offset: u64) -> Option<()> {
-        if self.budget.used() + PAGE as usize > self.budget.limit {
+        if !self.budget.may_allocate(PAGE as usize) {
             return None;
         }
         let around = |size: u64| offset / size * size..self.len.min((offset / size + 1) * size);
         let group = self.groups.get_or_init(|| self.table(self.len.div_ceil(GROUP))).get((offset / GROUP) as usize)?;
         if group.loads.fetch_add(1, Relaxed) == PAGES_BEFORE_GROUP
-            && self.budget.used() + GROUP as usize <= self.budget.limit_for_groups.load(Relaxed)
+            && self.budget.may_map(GROUP as usize)
             && let Ok(whole) = self.read_whole(around(GROUP))
         {
             group.whole.get_or_init(|| self.charged(whole));
@@ -172,13 +148,13 @@ impl Pages {
 
     fn charged<T, M: Deref<Target = [T]>>(&self, memory: M) -> M {
         self.held.fetch_add(size_of_val(&*memory), Relaxed);
-        self.budget.used.fetch_add(size_of_val(&*memory), Relaxed);
+        self.budget.charge(size_of_val(&*memory));
         memory
     }
 }
 
 impl Drop for Pages {
     fn drop(&mut self) {
-        self.budget.used.fetch_sub(*self.held.get_mut(), Relaxed);
+        self.budget.refund(*self.held.get_mut());
     }
 }

@@ -1,24 +1,27 @@
 //! Looks keys up in a segment, checking each part as it is read.
 
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
+use std::time::SystemTime;
 
 use super::index::{self, Block, Entry, Line};
 use super::layout::{self, Catalog, FOOTER_LEN, Footer, HEADER_LEN, Mark, damaged};
-use super::pages::{PageBudget, Pages};
+use super::pages::Pages;
 use super::window::{Source, read_range};
 use crate::digest::{Digest, DigestMap};
+use crate::store::PageBudget;
 
 pub(crate) struct Segment {
     pub(super) pages: Pages,
     pub(super) footer: Footer,
     /// The number of its last flush.
     pub(super) flush: u64,
+    modified: Option<SystemTime>,
     pub marks: DigestMap<Mark>,
     /// A bit for each entry, which each read of its value flips.
     reads: OnceLock<Box<[AtomicU64]>>,
@@ -40,9 +43,10 @@ pub(crate) fn is_newer_format(path: &Path) -> io::Result<bool> {
 }
 
 impl Segment {
-    /// Reads the header, the footer and the marks of a file of `len` bytes, and no entry.
-    pub fn open(file: File, len: u64, flush: u64, budget: Arc<PageBudget>) -> io::Result<Self> {
-        let file = Source::Open(file);
+    /// Reads the header, the footer and the marks of a file, and no entry.
+    pub fn open(file: File, flush: u64, budget: Arc<PageBudget>) -> io::Result<Self> {
+        let metadata = file.metadata()?;
+        let (file, len, modified) = (Source::Open(file), metadata.len(), metadata.modified().ok());
         if len < HEADER_LEN as u64 {
             return Err(damaged("header"));
         }
@@ -52,12 +56,17 @@ impl Segment {
         let marks = read_checked(&file, footer.marks(), footer.marks_crc, "list of cleared functions")?;
         let marks = marks.as_chunks().0.iter().map(|mark| Mark::parse(mark, flush));
         let marks = marks.map(|mark| (mark.function, mark)).collect();
-        Ok(Self { pages: Pages::new(file, len, budget), footer, flush, marks, reads: OnceLock::new() })
+        Ok(Self { pages: Pages::new(file, len, budget), footer, flush, modified, marks, reads: OnceLock::new() })
     }
 
     /// Gives up its descriptor. Reads then open `path`, and fail once that is deleted.
     pub fn close(&mut self, path: &Path) {
         self.pages.file = Source::Closed(path.to_owned());
+    }
+
+    /// Whether a file with this `metadata` looks like the one that was opened.
+    pub fn matches(&self, metadata: &Metadata) -> bool {
+        metadata.len() == self.size() && metadata.modified().ok() == self.modified
     }
 
     pub fn is_open(&self) -> bool {

@@ -58,7 +58,12 @@ impl<W: Write> Writer<W> {
             functions.push(Summary::new(info.clone()));
             functions.len() as u32 - 1
         });
-        functions[function as usize].include(1, entry.dates, entry.dates.written);
+        let summary = &mut functions[function as usize];
+        // Handles to one function may have different limits.
+        if summary.info.retention != info.retention {
+            summary.info.retention = summary.info.retention.or(info.retention);
+        }
+        summary.include(1, entry.dates, entry.dates.written);
         self.push(Entry { function, offset: self.position - u64::from(entry.len), ..entry })
     }
 
