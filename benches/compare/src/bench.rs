@@ -2,23 +2,31 @@
 
 use std::fs::File;
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 
 use crate::Result;
 use crate::job::{Job, Sample};
+use crate::workload::shuffled;
 
 /// The name of the first contender in most races.
 pub const OURS: &str = "diskcacher";
 
+/// A race has at least this many runs, and goes on to at most that many while it has time.
+const FEWEST_RUNS: usize = 5;
+const MOST_RUNS: usize = 101;
+const RACE_TIME: Duration = Duration::from_secs(45);
+
 pub struct Bench {
     root: TempDir,
-    runs: usize,
+    /// A fixed number of samples behind each median.
+    runs: Option<usize>,
     alone: bool,
 }
 
 impl Bench {
-    pub fn new(dir: Option<PathBuf>, runs: usize, alone: bool) -> Result<Self> {
+    pub fn new(dir: Option<PathBuf>, runs: Option<usize>, alone: bool) -> Result<Self> {
         // The system's temporary folder is often in memory, where an fsync is free.
         let dir = dir.map_or_else(|| std::env::current_exe().map(|program| program.with_file_name("")), Ok)?;
         Ok(Self { root: TempDir::with_prefix_in("compare-data-", dir)?, runs, alone })
@@ -43,7 +51,7 @@ impl Bench {
         job.spawn()
     }
 
-    /// Calls `sample(contender, run)` for each contender in turn, run after run, with another going first each time.
+    /// Calls `sample(contender, run)` for each contender in turn, run after run, in another order each time.
     pub fn race<T, S>(
         &self,
         contenders: &[(impl AsRef<str>, T)],
@@ -51,8 +59,10 @@ impl Bench {
     ) -> Result<Race<S>> {
         let contenders = self.entrants(contenders);
         let mut samples: Vec<_> = contenders.iter().map(|(name, _)| (name.as_ref().to_owned(), Vec::new())).collect();
-        for run in 0..self.runs {
-            for turn in (0..contenders.len()).map(|turn| (turn + run) % contenders.len()) {
+        let start = Instant::now();
+        let has_time = |run: &usize| self.runs.is_some() || *run < FEWEST_RUNS || start.elapsed() < RACE_TIME;
+        for run in (0..self.runs.unwrap_or(MOST_RUNS)).take_while(has_time) {
+            for turn in shuffled(0..contenders.len() as u64, run as u64).into_iter().map(|turn| turn as usize) {
                 let (name, taken) = &mut samples[turn];
                 taken.push(sample(&contenders[turn].1, run as u64).map_err(|error| format!("{name}: {error}"))?);
             }

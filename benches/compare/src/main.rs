@@ -24,7 +24,7 @@ const USAGE: &str = "\
 Usage: compare [ROW]... [OPTION]...
 
 Options:
-  --runs N      samples behind each median (default 5)
+  --runs N      samples behind each median (default: 5, and up to 101 while a row has taken under 45 s)
   --svg FILE    also write a chart of the rows that have peers
   --dir FOLDER  where temporary data goes (default: beside this program); not a RAM disk
   --alone       leave out the other contenders, for a profile
@@ -33,7 +33,7 @@ Rows (default: all):";
 
 struct Options {
     rows: Vec<&'static Row>,
-    runs: usize,
+    runs: Option<usize>,
     svg: Option<PathBuf>,
     dir: Option<PathBuf>,
     alone: bool,
@@ -50,7 +50,7 @@ fn main() -> ExitCode {
 }
 
 fn run() -> Result {
-    let mut options = Options { rows: Vec::new(), runs: 5, svg: None, dir: None, alone: false };
+    let mut options = Options { rows: Vec::new(), runs: None, svg: None, dir: None, alone: false };
     let mut parser = lexopt::Parser::from_env();
     while let Some(argument) = parser.next()? {
         match argument {
@@ -58,7 +58,7 @@ fn run() -> Result {
                 let row = ROWS.iter().find(|row| name == row.name);
                 options.rows.push(row.ok_or_else(|| format!("there is no row {name:?}; --help lists them"))?);
             }
-            Long("runs") => options.runs = parser.value()?.parse::<NonZeroUsize>()?.get(),
+            Long("runs") => options.runs = Some(parser.value()?.parse::<NonZeroUsize>()?.get()),
             Long("svg") => options.svg = Some(parser.value()?.into()),
             Long("dir") => options.dir = Some(parser.value()?.into()),
             Long("alone") => options.alone = true,
@@ -94,7 +94,7 @@ fn measure(options: Options) -> Result {
             }
         }
     }
-    println!("\n{}", report::summary(&lines, options.runs));
+    println!("\n{}", report::summary(&lines));
     if let Some(path) = options.svg {
         std::fs::write(&path, chart::svg(&lines)?).map_err(|error| format!("cannot write {path:?}: {error}"))?;
     }

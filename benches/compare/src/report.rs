@@ -108,10 +108,10 @@ impl fmt::Display for Line {
     }
 }
 
-pub fn summary(lines: &[Line], runs: usize) -> String {
+pub fn summary(lines: &[Line]) -> String {
     let tally = |target: fn(&Line) -> Option<Target>| {
         let verdicts: Vec<_> = lines.iter().filter_map(|line| Some(line.judge(target(line)?))).collect();
         format!("{} of {}", verdicts.iter().flatten().filter(|(met, _)| *met).count(), verdicts.len())
     };
-    format!("Runs per median: {runs}. Must reach: {} met. Aim for: {} met.", tally(|l| l.must), tally(|l| l.aim))
+    format!("Must reach: {} met. Aim for: {} met.", tally(|l| l.must), tally(|l| l.aim))
 }
