@@ -7,7 +7,7 @@ use diskcacher::DiskCacher;
 use redis::Commands;
 
 use crate::conformance::{Site, numbers, sweep};
-use crate::redis_server::{Cluster, Server, free_port, until};
+use crate::redis_server::{Cluster, Relay, Server, free_port, until};
 
 const DAY: u64 = 24 * 3600;
 
@@ -129,22 +129,29 @@ fn a_flush_goes_in_bounded_chunks_with_or_without_transactions() {
 
 #[test]
 #[ignore = "needs redis-server"]
-fn a_clear_that_lands_inside_a_transaction_wins() {
+fn a_seal_that_a_later_miss_has_set_again_does_not_hide_a_removal() {
     let server = Server::new();
     let site = site(&server);
     let cacher = site.open();
     assert_eq!(sweep(&numbers(&cacher), 0..100), 100);
-    // The check of the guards is a script, which this holds up. A clear's scripts then queue behind it, so they run
-    // after the check and before the values arrive.
-    let clearer = site.open();
-    server.run("CLIENT PAUSE 60000 WRITE");
-    std::thread::scope(|scope| {
-        scope.spawn(|| cacher.flush().unwrap());
-        until("the flush is held up", || server.info("blocked_clients") == 1);
-        scope.spawn(|| clearer.clear().unwrap());
-        until("the clear is held up", || server.info("blocked_clients") == 2);
-        server.run("CLIENT UNPAUSE");
-    });
+    numbers(&site.open()).remove(&0);
+    let failing = site.open();
+    assert_eq!(numbers(&failing).try_get_or_compute(&0, || Err(())), Err(()));
+    cacher.flush().unwrap();
+    assert_eq!((site.stored(0), server.entries().len()), (None, 99));
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_clear_that_lands_inside_a_transaction_wins() {
+    let server = Server::new();
+    let relay = Relay::to(&server);
+    let site = Site::new(Some(relay.url.clone()));
+    let (cacher, clearer) = (site.open(), site.open());
+    assert_eq!(sweep(&numbers(&cacher), 0..100), 100);
+    // After the check of the seals, and before the values arrive.
+    relay.before("MSET", move || clearer.clear().unwrap());
+    cacher.flush().unwrap();
     assert_eq!((server.times_run("exec"), server.entries().len()), (1, 0));
     assert!(server.times_run("zrangebyscore") > 0, "the script was to judge what the transaction gave up");
 }
@@ -162,7 +169,8 @@ fn the_layout_is_frozen() {
         name,
         "dc1:my__id__:ff4e9f41d9dc48818d1c3376d505c573:{ffdb}:25ff1ff0a6294202:db719a844c0b6a13137e2a10756db275"
     );
-    assert_eq!(server.keys("*guard"), [format!("{}guard", &name[..name.len() - 49])]);
+    let [guard, seal] = ["guard", "seal"].map(|rest| format!("{}{rest}", &name[..name.len() - 49]));
+    assert_eq!(server.ask::<i64>(&format!("GET {seal}")), server.ask::<i64>(&format!("ZSCORE {guard} born")));
     assert_eq!(header[..4], crc32fast::hash(&[name.as_bytes(), &header[4..20], payload].concat()).to_le_bytes());
     assert_eq!(header[28..], crc32fast::hash(&header[20..28]).to_le_bytes());
     assert!(header[4..12].iter().eq(header[20..28].iter().rev()), "it was last used when it was written");

@@ -5,9 +5,9 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::path::Path;
 use std::process::{Child, Command};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicU16, AtomicU32};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use redis::{FromRedisValue, InfoDict, RedisResult};
@@ -204,23 +204,31 @@ pub struct Relay {
     target: Arc<AtomicU16>,
     /// Connections made in an earlier era lose all that is sent, as behind a firewall that has forgotten them.
     era: Arc<AtomicU32>,
+    interruption: Arc<Mutex<Option<Interruption>>>,
 }
+
+type Interruption = (&'static str, Box<dyn FnOnce() + Send>);
 
 impl Relay {
     /// Its threads end with the process.
     pub fn to(server: &Server) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let url = format!("redis://{}", listener.local_addr().unwrap());
-        let relay = Self { url, target: Arc::new(server.port.into()), era: Arc::default() };
-        let (target, era) = (relay.target.clone(), relay.era.clone());
+        let relay =
+            Self { url, target: Arc::new(server.port.into()), era: Arc::default(), interruption: Arc::default() };
+        let (target, era, interruption) = (relay.target.clone(), relay.era.clone(), relay.interruption.clone());
         std::thread::spawn(move || {
             for client in listener.incoming().map(Result::unwrap) {
                 let server = TcpStream::connect(("127.0.0.1", target.load(SeqCst))).unwrap();
                 for (from, to) in [(&client, &server), (&server, &client)] {
                     let (mut from, mut to, era) = (from.try_clone().unwrap(), to.try_clone().unwrap(), era.clone());
-                    let (born, mut bytes) = (era.load(SeqCst), [0; 4096]);
+                    let (born, interruption, mut bytes) = (era.load(SeqCst), interruption.clone(), [0; 4096]);
                     std::thread::spawn(move || {
                         while let Ok(len @ 1..) = from.read(&mut bytes) {
+                            let is_due =
+                                |(word, _): &mut Interruption| String::from_utf8_lossy(&bytes[..len]).contains(*word);
+                            let due = interruption.lock().unwrap().take_if(is_due);
+                            due.into_iter().for_each(|(_, action)| action());
                             if era.load(SeqCst) == born && to.write_all(&bytes[..len]).is_err() {
                                 break;
                             }
@@ -234,6 +242,11 @@ impl Relay {
 
     pub fn point_at(&self, server: &Server) {
         self.target.store(server.port, SeqCst);
+    }
+
+    /// Runs `action` once, before the next command that has `word` is passed on.
+    pub fn before(&self, word: &'static str, action: impl FnOnce() + Send + 'static) {
+        *self.interruption.lock().unwrap() = Some((word, Box::new(action)));
     }
 
     pub fn forget_connections(&self) {

@@ -1,7 +1,7 @@
 //! A short cut for the common flush: many results of misses, on a single server, in buckets where nothing has changed.
 //!
 //! Passing values through a script costs more than storing them. Here they go in a transaction, which the server
-//! abandons if a guard changes after it was checked. Whatever is not confirmed is left to the script. A cluster can't
+//! abandons if a guard's seal is broken after it was checked. Whatever is not confirmed is left to the script. A cluster can't
 //! take this way, as its transactions are confined to one slot.
 
 use redis::{Connection, RedisResult, Value};
@@ -62,10 +62,10 @@ fn transact(
             receive(connection)?;
             is_written[place - 1] = matches!(receive(connection)?, Value::Array(replies) if replies == [Value::Okay]);
         }
-        let Some(commit) = commit else { break };
+        let Some((group, commit)) = group.zip(commit) else { break };
         // The values are sent only once the watch and the transaction are known to stand.
-        let (_, is_quiet, _) = (receive(connection)?, receive(connection)?, receive(connection)?);
-        is_committing = is_quiet == Value::Int(1);
+        let (_, seals, _) = (receive(connection)?, receive(connection)?, receive(connection)?);
+        is_committing = is_quiet(group, &seals);
         if is_committing {
             connection.send_packed_command(&commit)?;
         } else {
@@ -75,19 +75,23 @@ fn transact(
     Ok(())
 }
 
-/// `WATCH`, the check of the guards, and `MULTI`.
+/// `WATCH` and `MGET` of the seals, and `MULTI`.
 fn prepare(store: &Redis, group: &[Call<'_>]) -> Vec<u8> {
-    let guards: Vec<_> = group.iter().map(|call| store.names.guard(layout::bucket(&call[0].key))).collect();
-    let guards: Vec<&[u8]> = guards.iter().map(Vec::as_slice).collect();
-    let mut check = Request::begin_step(0, guards.len(), 1 + guards.len(), 128 * guards.len());
-    guards.iter().for_each(|guard| check.push(guard));
-    check.push(b"quiet");
-    for Position { born, stamp } in group.iter().filter_map(|call| position(call)) {
+    let seals: Vec<_> = group.iter().map(|call| store.names.seal(layout::bucket(&call[0].key))).collect();
+    let on_seals =
+        |command| Request::new(0, &Vec::from_iter([command].into_iter().chain(seals.iter().map(Vec::as_slice))));
+    [on_seals(&b"WATCH"[..]).bytes, on_seals(b"MGET").bytes, Request::new(0, &[b"MULTI"]).bytes].concat()
+}
+
+/// Whether each guard is sealed with the highest score that its misses saw. No later log can have that score, as it is
+/// a past microsecond.
+fn is_quiet(group: &[Call<'_>], seals: &Value) -> bool {
+    let agrees = |(call, seal): (&Call<'_>, &Value)| {
+        let (Some(Position { born, stamp }), Value::BulkString(seal)) = (position(call), seal) else { return false };
         let (sign, score) = if stamp > 0 { ("", stamp) } else { ("-", born) };
-        check.push_parts(sign.as_bytes(), itoa::Buffer::new().format(score).as_bytes());
-    }
-    let watch = Request::new(0, &[&[&b"WATCH"[..]], &guards[..]].concat());
-    [watch.bytes, check.bytes, Request::new(0, &[b"MULTI"]).bytes].concat()
+        seal.strip_prefix(sign.as_bytes()) == Some(itoa::Buffer::new().format(score).as_bytes())
+    };
+    seals.as_sequence().is_some_and(|seals| seals.len() == group.len() && group.iter().zip(seals).all(agrees))
 }
 
 /// `MSET` and `EXEC`.

@@ -79,9 +79,13 @@ pub(super) fn request(store: &Redis, call: Call<'_>) -> Request {
         }
     };
     let (bucket, bytes) = (layout::bucket(&call[0].key), call.iter().map(Item::bytes).sum::<usize>() + ENTRY_BYTES);
-    let mut request = Request::begin_step(names.slot(bucket), 1 + call.len(), arguments.len() + values, bytes);
+    let mut request = Request::begin_step(names.slot(bucket), 2 + call.len(), arguments.len() + values, bytes);
     let entries: Vec<_> = call.iter().map(|item| names.entry(item.function, &item.key)).collect();
-    [names.guard(bucket)].iter().chain(&entries).chain(&arguments).for_each(|word| request.push(word));
+    [names.guard(bucket), names.seal(bucket)]
+        .iter()
+        .chain(&entries)
+        .chain(&arguments)
+        .for_each(|word| request.push(word));
     for (item, name) in call.iter().zip(&entries).take(values) {
         match item.record {
             Some(record) => request.push_parts(&layout::header(name, record, item.used), &record.payload),

@@ -67,6 +67,10 @@ impl Names {
         self.name(bucket, b"guard")
     }
 
+    pub fn seal(&self, bucket: Bucket) -> Vec<u8> {
+        self.name(bucket, b"seal")
+    }
+
     pub fn lease(&self, key: &Digest, round: u32) -> Vec<u8> {
         self.name(bucket(key), format!("lease:{key}:{round}").as_bytes())
     }

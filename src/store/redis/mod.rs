@@ -23,7 +23,7 @@ use std::time::{Instant, SystemTime};
 
 pub(crate) use address::Url;
 use flush::Flush;
-use layout::Names;
+use layout::{Bucket, Names};
 use lease::Leases;
 use link::Link;
 use request::Request;
@@ -63,6 +63,12 @@ impl Redis {
     fn now(&self) -> Moment {
         Moment::now(self.opened)
     }
+
+    /// A step of the script on the guard of `bucket`, and on one of its entries or none.
+    fn guard_step(&self, bucket: Bucket, entry: Option<&[u8]>, arguments: &[&[u8]]) -> Request {
+        let (guard, seal) = (self.names.guard(bucket), self.names.seal(bucket));
+        Request::step(self.names.slot(bucket), &Vec::from_iter([&guard[..], &seal].into_iter().chain(entry)), arguments)
+    }
 }
 
 impl Store for Redis {
@@ -92,7 +98,7 @@ impl Store for Redis {
 
     fn watch(&self, function: &Digest, key: &Digest) -> (Found, Seen) {
         let (name, bucket) = (self.names.entry(function, key), layout::bucket(key));
-        let request = Request::step(self.names.slot(bucket), &[&self.names.guard(bucket), &name], &[b"watch"]);
+        let request = self.guard_step(bucket, Some(&name), &[b"watch"]);
         match self.link.send::<(u64, u64, (), Option<Vec<u8>>)>(&request) {
             Ok((born, stamp, (), bytes)) => (decode(&name, bytes).0, Sight::Guard(Position { born, stamp }).into()),
             // A replica still answers this. The flush will report what keeps us from writing.

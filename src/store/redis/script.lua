@@ -4,12 +4,15 @@
 -- changed (a key, a function, or nothing for the whole id), scored with a stamp that only grows. The member 'born'
 -- tells this log from any earlier one, and 'lost' stands for the markers that were trimmed.
 --
+-- A guard's seal is a string that holds its highest score. A miss sets it and any change deletes it, so that a
+-- transaction can check many guards with no script.
+--
 -- A full server refuses a script's first write if that needs memory, and lets the later ones pass. So values are
 -- always written first, and a guard never is: a full server still takes removals and clears.
 
 local LIFE = 7 * 24 * 3600
 local MARKERS = 4096
-local guard = KEYS[1]
+local guard, seal = KEYS[1], KEYS[2]
 local step = ARGV[1]
 
 local function clock()
@@ -47,6 +50,7 @@ end
 
 local function mark(author, targets)
   local now = clock()
+  redis.call('DEL', seal)
   open(now)
   redis.call('EXPIRE', guard, LIFE)
   local stamp, markers = string.format('%.0f', math.max(now, last_stamp() + 1)), {}
@@ -59,7 +63,7 @@ end
 
 local function entry_keys()
   local keys = {}
-  for i = 2, #KEYS do keys[i - 1] = KEYS[i]:sub(-32) end
+  for i = 3, #KEYS do keys[i - 2] = KEYS[i]:sub(-32) end
   return keys
 end
 
@@ -67,7 +71,7 @@ local function starts_with(key, bytes)
   return redis.pcall('GETRANGE', key, 0, #bytes - 1) == bytes
 end
 
--- KEYS: guard, entries. ARGV: author, explicit, expiry, born, basis, then a value for each entry.
+-- KEYS: guard, seal, entries. ARGV: author, explicit, expiry, born, basis, then a value for each entry.
 -- With 'born' and 'basis', they are the results of misses that saw the guard so. With only 'basis', they replace a
 -- record that starts with those bytes. Returns the places of the entries that yielded, or -1 if the log is gone.
 if step == 'put' then
@@ -82,17 +86,17 @@ if step == 'put' then
         changed[marker:sub(9)] = true
       end
     end
-  elseif basis ~= '' and not starts_with(KEYS[2], basis) then
+  elseif basis ~= '' and not starts_with(KEYS[3], basis) then
     changed = { [''] = true }
   end
 
   local values, count, yielded = {}, 0, {}
-  for i = 2, #KEYS do
+  for i = 3, #KEYS do
     local key = KEYS[i]
     if changed and (changed[''] or changed[key:sub(-32)] or changed[key:sub(-49, -34)]) then
-      yielded[#yielded + 1] = i - 2
+      yielded[#yielded + 1] = i - 3
     else
-      values[count + 1], values[count + 2], count = key, ARGV[i + 5], count + 2
+      values[count + 1], values[count + 2], count = key, ARGV[i + 4], count + 2
     end
   end
   if count > 0 then redis.call('MSET', unpack(values)) end
@@ -100,45 +104,41 @@ if step == 'put' then
     for i = 1, count, 2 do redis.call('EXPIRE', values[i], expiry) end
   end
   if explicit then
-    for _, place in ipairs(yielded) do redis.call('UNLINK', KEYS[place + 2]) end
+    for _, place in ipairs(yielded) do redis.call('UNLINK', KEYS[place + 3]) end
     mark(author, entry_keys())
   end
   return is_gone and -1 or yielded
 
--- KEYS: guards, on a single server. ARGV: for each, its highest score when it was watched: its last stamp, or else
--- that of its birth. Returns whether all have that still. No later log can have it, as it is a past microsecond.
-elseif step == 'quiet' then
-  for i, key in ipairs(KEYS) do
-    if redis.call('ZRANGE', key, '-1', '-1', 'WITHSCORES')[2] ~= ARGV[i + 1] then return 0 end
-  end
-  return 1
-
--- KEYS: guard, and an entry or none. Returns the guard's birth and last stamp, the time, and the entry.
+-- KEYS: guard, seal, and an entry or none. Returns the guard's birth and last stamp, the time, and the entry.
 elseif step == 'watch' then
   local now = clock()
   local born = open(now)
   if redis.call('TTL', guard) < LIFE - 3600 then renew(now) end
-  local value = KEYS[2] and redis.pcall('GET', KEYS[2])
+  local stamp = last_stamp()
+  local top = string.format('%.0f', stamp > 0 and stamp or -born)
+  -- A full server refuses the seal, which only costs the short cut.
+  if redis.pcall('GET', seal) ~= top then redis.pcall('SET', seal, top, 'EX', LIFE) end
+  local value = KEYS[3] and redis.pcall('GET', KEYS[3])
   -- A key of another type reads as a damaged record.
-  return { born, last_stamp(), now, type(value) == 'table' and '' or value or false }
+  return { born, stamp, now, type(value) == 'table' and '' or value or false }
 
--- KEYS: guard, entries. ARGV: author, explicit.
+-- KEYS: guard, seal, entries. ARGV: author, explicit.
 elseif step == 'delete' then
-  redis.call('UNLINK', unpack(KEYS, 2))
+  redis.call('UNLINK', unpack(KEYS, 3))
   if ARGV[3] == '1' then mark(ARGV[2], entry_keys()) end
 
--- KEYS: guard. ARGV: author, then what is being cleared.
+-- KEYS: guard, seal. ARGV: author, then what is being cleared.
 elseif step == 'mark' then
   mark(ARGV[2], { unpack(ARGV, 3) })
 
--- KEYS: guard, entries. ARGV: for each entry, the 12 bytes that give its last use.
+-- KEYS: guard, seal, entries. ARGV: for each entry, the 12 bytes that give its last use.
 elseif step == 'use' then
-  for i = 2, #KEYS do
+  for i = 3, #KEYS do
     local old = redis.pcall('GETRANGE', KEYS[i], 20, 31)
     if type(old) == 'string' and #old == 12 then
       local old_high, old_low = struct.unpack('>I4I4', old)
-      local high, low = struct.unpack('>I4I4', ARGV[i])
-      if high > old_high or (high == old_high and low > old_low) then redis.call('SETRANGE', KEYS[i], 20, ARGV[i]) end
+      local high, low = struct.unpack('>I4I4', ARGV[i - 1])
+      if high > old_high or (high == old_high and low > old_low) then redis.call('SETRANGE', KEYS[i], 20, ARGV[i - 1]) end
     end
   end
 

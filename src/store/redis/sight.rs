@@ -8,7 +8,6 @@ use redis::InfoDict;
 use super::Redis;
 use super::fault::Answer;
 use super::layout::{Bucket, Imprint};
-use super::request::Request;
 use crate::store::Seen;
 
 /// How long `script.lua` keeps a guard at least, after its last use.
@@ -92,8 +91,7 @@ impl Hindsight {
     pub fn place(&mut self, store: &Redis, bucket: Bucket, since: Moment, was_off: bool) -> Answer<Option<Position>> {
         let slot = store.names.slot(bucket);
         let watch = || {
-            let request = Request::step(slot, &[&store.names.guard(bucket)], &[b"watch"]);
-            let (born, stamp, time, ()) = store.link.send(&request)?;
+            let (born, stamp, time, ()) = store.link.send(&store.guard_step(bucket, None, &[b"watch"]))?;
             // The guard may be new, so what its server said before tells nothing about it.
             self.starts.clear();
             Ok((Position { born, stamp }, time, store.now()))

@@ -92,7 +92,7 @@ impl Redis {
             if batch.clears_all { vec![b""] } else { functions.iter().map(|name| &name[..]).collect() };
         for targets in targets.chunks(PAGE) {
             let arguments = [&[b"mark", &self.author[..]], targets].concat();
-            let mark = |bucket| Request::step(self.names.slot(bucket), &[&self.names.guard(bucket)], &arguments);
+            let mark = |bucket| self.guard_step(bucket, None, &arguments);
             self.run_all(&(0..=Bucket::MAX).map(mark).collect::<Vec<_>>())?;
         }
         let only = batch.clears.iter().next().filter(|_| !batch.clears_all && batch.clears.len() == 1);
