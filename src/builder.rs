@@ -71,7 +71,7 @@ impl Builder {
     /// open. New files follow the umask.
     ///
     /// The default is `DISKCACHER_DIR` if that is set, and otherwise the platform's user cache folder, under the
-    /// program's name. Either is kept private to the user.
+    /// program's name, or a build script's package. Either is kept private to the user.
     pub fn folder(mut self, folder: impl AsRef<Path>) -> Self {
         self.folder = Some(folder.as_ref().to_owned());
         self

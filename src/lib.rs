@@ -229,7 +229,7 @@ pub use calls::depends_on;
 /// | `folder`, `overwrite`, `in_memory`, `read_only`, `verbose`, `checkpoint_after`, `memory_limit`, `max_size`, `compress`, `cross_process`, `redis` | As on [`Builder`]. A switch may stand alone. |
 /// | `version`, `ttl`, `serve_stale_after`, `depends_on`, `max_entries`, `max_idle`, `wait_timeout` | As on [`Named`]. `depends_on` may use the arguments. |
 /// | `skip(client, self)` | Arguments that stay out of the key. Only these may be `&mut`. |
-/// | `key = (user.id, day)` | The whole key, in place of the arguments. |
+/// | `key = (user.id, day)` | The key, in place of the arguments, of which it must use some. |
 /// | `track(parse, Self::score)` | Other tracked or persisted functions whose edits count. |
 /// | `controls` | Adds `f_entry(arguments)` and `f_cache()` beside `f`: see [`Entry`](persist::Entry) and [`Cache`](persist::Cache). Write `controls(Self)` in an `impl` if the signature has no `self` or `Self`. |
 ///

@@ -61,6 +61,17 @@ impl Persisted {
             let cure = "for a value that all calls depend on, write `version = …`; to ignore arguments, `skip` them";
             return refuse(name, &format!("`key` replaces the arguments, and this one uses none of them; {cure}"));
         }
+        let patterns = || arguments.iter().filter(|argument| argument.pattern.is_some());
+        if let Some(spot) = self
+            .paths_per_call()
+            .filter(|path| self.joins_key(path))
+            .find_map(|path| signature::mention(path, patterns()))
+        {
+            return refuse(
+                &spot,
+                "this path joins the key, which is made before patterns are; give the argument a name",
+            );
+        }
         if let Some(Setting { name, .. }) = options.get("serve_stale_after") {
             if signature.asyncness.is_some() {
                 return refuse(name, "a background refresh has no executor for an `async fn`; write `ttl` instead");
@@ -93,12 +104,11 @@ impl Persisted {
         self.options.settings.iter().filter(|setting| self.is_per_call(setting)).map(|setting| &setting.value)
     }
 
-    /// Those that may differ between calls with equal keys. A hit checks only the paths that its entry recorded.
-    fn paths_beyond_key(&self) -> impl Iterator<Item = &TokenStream> {
-        let is_beyond =
-            |argument: &&Argument| self.options.get("key").is_some() || self.options.skip.contains(&argument.name);
-        let beyond = Vec::from_iter(self.arguments.iter().filter(is_beyond));
-        self.paths_per_call().filter(move |path| signature::mention(path, beyond.clone()).is_some())
+    /// Whether a path may differ between calls with equal keys. A hit checks only the paths that its entry recorded.
+    fn joins_key(&self, path: &TokenStream) -> bool {
+        let is_keyed =
+            |argument: &Argument| self.options.get("key").is_none() && !self.options.skip.contains(&argument.name);
+        signature::mention(path, self.arguments.iter().filter(|argument| !is_keyed(argument))).is_some()
     }
 
     fn is_associated(&self) -> bool {
@@ -223,15 +233,19 @@ impl Persisted {
             });
             quote!(&(#(#checked),*))
         };
-        let key = self.paths_beyond_key().fold(key, |key, path| quote!(&(#key, ::diskcacher::__private::path(#path))));
+        let (joined, paths): (Vec<_>, Vec<_>) = self.paths_per_call().partition(|path| self.joins_key(path));
+        let held =
+            Vec::from_iter((0..joined.len()).map(|index| format_ident!("path_{index}", span = Span::mixed_site())));
+        let key = held.iter().fold(key, |key, path| quote!(&(#key, #path.as_os_str().as_encoded_bytes())));
         let names = self.arguments.iter().map(|argument| &argument.name);
         let patterns = Vec::from_iter(self.arguments.iter().filter_map(|Argument { name, pattern, .. }| {
             pattern.as_ref().map(|pattern| quote!(let #pattern = #name;))
         }));
-        let paths = self.paths_per_call();
         // The computation may outlive this function, so it takes each argument whole, even one that it doesn't use.
         let body = quote! {
-            #(let _ = &#names;)* #(#patterns)* #(::diskcacher::depends_on(#paths);)* #[allow(unused_braces)] #body
+            #(let _ = &#names;)* #(#patterns)*
+            #(::diskcacher::depends_on(#held);)* #(::diskcacher::depends_on(#paths);)*
+            #[allow(unused_braces)] #body
         };
         let (entry, compute) = if signature.asyncness.is_some() {
             // An async block can't declare its type, and its first `return` decides it.
@@ -244,6 +258,7 @@ impl Persisted {
         let own = Ident::new("key", Span::mixed_site());
         // In a statement of its own, so that the key's temporaries are gone before any `await`.
         quote! {
+            #(let #held = ::diskcacher::__private::path(#joined);)*
             let #own = ::diskcacher::__private::CallKey::of(#key);
             ::diskcacher::persist::#entry::new(#cache, #kind, #own, #compute)
         }

@@ -3,7 +3,7 @@
 #![allow(missing_docs, reason = "only expansions name these")]
 
 use std::marker::PhantomData;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
@@ -41,10 +41,9 @@ pub fn key<K: PersistKey + ?Sized>(key: &K) -> &(impl Serialize + ?Sized) {
     key
 }
 
-/// A path as part of a key. Serde's own form refuses one that is not Unicode.
 #[inline]
-pub fn path<P: AsRef<Path> + ?Sized>(path: &P) -> &[u8] {
-    path.as_ref().as_os_str().as_encoded_bytes()
+pub fn path(path: impl AsRef<Path>) -> PathBuf {
+    path.as_ref().to_owned()
 }
 
 #[diagnostic::on_unimplemented(

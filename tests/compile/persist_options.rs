@@ -45,4 +45,7 @@ fn stale_and_borrowed(url: &str) -> usize { url.len() }
 #[persist(key = u8::MAX)]
 fn key_of_no_argument(x: u8) -> u8 { x }
 
+#[persist(key = n, depends_on = path)]
+fn path_from_a_pattern(n: u8, (path, _): (&str, u8)) -> u8 { n + path.len() as u8 }
+
 fn main() {}

@@ -463,3 +463,13 @@ fn an_argument_that_the_body_does_not_use_lasts_as_long_as_the_body() {
         [Arc::new(()), Arc::new(())].map(|guard| Job { watch: Arc::downgrade(&guard), _guard: guard });
     assert_eq!((whole(first._guard, first.watch), block_on(field(second))), (1, 1));
 }
+
+#[test]
+fn a_path_that_joins_the_key_is_evaluated_once() {
+    static CALLS: Calls = Calls::new();
+    #[persist(in_memory, skip(path), depends_on = CALLS.count(path))]
+    fn exists(path: &Path) -> bool {
+        path.exists()
+    }
+    assert_eq!((exists(Path::new("Cargo.toml")), CALLS.take()), (true, 1));
+}
