@@ -138,6 +138,37 @@ fn damage_in_one_value_loses_only_that_value_and_uncovers_no_older_one() {
 }
 
 #[test]
+fn a_damaged_record_loses_few_other_keys_even_in_a_small_segment_and_through_a_compaction() {
+    let cache = Cache::quick();
+    let cacher = cache.open();
+    (0..100).for_each(|key| words(&cacher).insert(&key, "old".into()));
+    cacher.flush().unwrap();
+    save(&cacher, 0, "new");
+    rewrite(&cache.segments()[1], |bytes| {
+        let index = index_start(bytes);
+        bytes[index + 20] ^= 1;
+    });
+    let left = || Vec::from_iter((0..100).filter(|&key| stored(&cache, key).is_some()));
+    let before = left();
+    assert!(before.len() > 95 && !before.contains(&0), "{before:?}");
+    assert_eq!(words(&cache.open()).len(), before.len());
+    compact(&cache);
+    assert_eq!(left(), before);
+}
+
+#[test]
+fn a_scope_hits_no_entry_that_a_scan_takes_for_lost() {
+    let (cache, _) = small_cache();
+    let path = cache.segments().pop().unwrap();
+    let intact = fs::read(&path).unwrap();
+    // Its two records and their line.
+    for place in (index_start(&intact)..).take(3 * 64) {
+        rewrite(&path, |bytes| (bytes.clone_from(&intact), bytes[place] ^= 0x10).1);
+        assert_eq!(state(&cache.open()).len(), words(&cache.open()).len(), "at {place}");
+    }
+}
+
+#[test]
 fn a_damaged_index_above_a_large_segment_uncovers_nothing_when_the_small_ones_are_merged() {
     let cache = Cache::quick();
     let cacher = cache.open();

@@ -1,5 +1,6 @@
 //! Goes through a segment in key order, in bounded memory.
 
+use std::collections::BTreeSet;
 use std::io;
 
 use super::index::{self, BLOCK_LEN, Entry, Line};
@@ -15,8 +16,8 @@ pub(crate) struct Cursor<'a> {
     next_bucket: u32,
     /// The rest of the current bucket, last entry first.
     ahead: Vec<Entry>,
-    /// The damaged buckets passed so far.
-    lost: Vec<u32>,
+    /// The damage passed so far: a bucket, with the tag of the entry if that is known.
+    lost: BTreeSet<(u32, Option<u8>)>,
 }
 
 impl<'a> Cursor<'a> {
@@ -34,7 +35,7 @@ impl<'a> Cursor<'a> {
             values: Window::new(file, footer.index_start),
             next_bucket: footer.bucket_of(key),
             ahead: Vec::new(),
-            lost: Vec::new(),
+            lost: BTreeSet::new(),
         };
         cursor.fill()?;
         Ok(cursor)
@@ -51,13 +52,14 @@ impl<'a> Cursor<'a> {
         self.fill()
     }
 
-    /// Whether an entry for `key`, which the cursor has reached, would have been in a damaged bucket.
+    /// Whether an entry for `key`, which the cursor has reached, may be among the damaged ones.
     #[inline]
     pub fn may_have_lost(&self, key: &Digest) -> bool {
-        self.is_damaged() && self.lost.binary_search(&self.segment.footer.bucket_of(key)).is_ok()
+        let is_lost = |tag| self.lost.contains(&(self.segment.footer.bucket_of(key), tag));
+        self.is_damaged() && (is_lost(None) || is_lost(Some(index::tag(key))))
     }
 
-    /// Whether it has passed a damaged bucket.
+    /// Whether it has passed a damaged part of the index.
     pub fn is_damaged(&self) -> bool {
         !self.lost.is_empty()
     }
@@ -82,14 +84,14 @@ impl<'a> Cursor<'a> {
         while self.ahead.is_empty() && self.next_bucket < self.segment.footer.buckets() {
             if !self.read_bucket(self.next_bucket).or_else(not_intact)? {
                 self.ahead.clear();
-                self.lost.push(self.next_bucket);
+                self.lost.insert((self.next_bucket, None));
             }
             self.next_bucket += 1;
         }
         Ok(())
     }
 
-    /// Returns whether the bucket is intact.
+    /// Returns `false` if the whole bucket is lost.
     fn read_bucket(&mut self, bucket: u32) -> io::Result<bool> {
         let (footer, flush) = (&self.segment.footer, self.segment.flush);
         let number = footer.line(bucket);
@@ -100,11 +102,15 @@ impl<'a> Cursor<'a> {
         let blocks =
             self.index.read(footer.block_start(numbers.start.into())..footer.block_start(numbers.end.into()))?;
         for (block, number) in blocks.as_chunks::<BLOCK_LEN>().0.iter().zip(numbers).rev() {
+            if !index::is_intact(block, footer.seed(number.into())) {
+                self.lost.insert((bucket, line.tag_of(number)));
+                continue;
+            }
             let Some(entry) = Entry::parse(block, number, flush) else { return Ok(false) };
             let is_in_place = footer.bucket_of(&entry.key) == bucket
-                && line.leads_to(&entry)
+                && line.tag_of(number).is_none_or(|tag| tag == index::tag(&entry.key))
                 && self.ahead.last().is_none_or(|later| later.key > entry.key);
-            if !(is_in_place && index::is_intact(block, footer.seed(number.into()))) {
+            if !is_in_place {
                 return Ok(false);
             }
             self.ahead.push(entry);

@@ -124,7 +124,6 @@ impl Entry {
 
 /// A bucket's line in the directory. It rules most keys out, and lets a lookup fetch an entry and its value at once.
 pub(super) struct Line<'a> {
-    /// The last byte of each key.
     tags: &'a [u8; HINTS],
     /// How many whole steps past `values` each value starts, or 255 if more.
     places: &'a [u8; HINTS],
@@ -165,10 +164,10 @@ impl<'a> Line<'a> {
         self.first..self.first + u32::from(self.count)
     }
 
-    /// Whether a lookup of its key would be led to `entry`.
+    /// The [`tag`] of one of its entries, if the line has that.
     #[inline]
-    pub fn leads_to(&self, entry: &Entry) -> bool {
-        self.tags.get((entry.number - self.first) as usize).is_none_or(|&known| known == tag(&entry.key))
+    pub fn tag_of(&self, number: u32) -> Option<u8> {
+        self.tags.get((number - self.first) as usize).copied()
     }
 
     /// The numbers of the entries that may be `key`'s, each with about where its value starts.
@@ -186,8 +185,9 @@ impl<'a> Line<'a> {
     }
 }
 
+/// The part of a key that a line holds.
 #[inline]
-fn tag(key: &Digest) -> u8 {
+pub(super) fn tag(key: &Digest) -> u8 {
     key.0[15]
 }
 
@@ -225,7 +225,8 @@ mod tests {
                 let alike = entries.iter().filter(|other| !is_hinted(other) || tag(&other.key) == tag(&entry.key));
                 assert_eq!(numbers, Vec::from_iter(alike.map(|other| other.number)));
                 let place = places[numbers.binary_search(&entry.number).unwrap()];
-                assert!(line.leads_to(entry) && (!is_hinted(entry) || entry.offset - place < STEP));
+                assert!(!is_hinted(entry) || entry.offset - place < STEP);
+                assert_eq!(line.tag_of(entry.number), is_hinted(entry).then(|| tag(&entry.key)));
             }
         }
     }

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
-use super::index::{self, Block, Entry, Line};
+use super::index::{self, Entry, Line};
 use super::layout::{self, Catalog, FOOTER_LEN, Footer, HEADER_LEN, Mark, damaged};
 use super::pages::Pages;
 use super::window::{Source, read_range};
@@ -89,22 +89,27 @@ impl Segment {
     #[inline(always)]
     pub fn find(&self, key: &Digest) -> io::Result<Option<Entry>> {
         let (footer, [spare_line, spare_entry]) = (&self.footer, &mut [None; 2]);
-        let check = |block: &Block, number: u64| {
-            if index::is_intact(block, footer.seed(number)) { Ok(()) } else { Err(damaged("index")) }
-        };
         let line_number = footer.line(footer.bucket_of(key));
-        let line = self.pages.read_array(footer.block_start(line_number), spare_line)?;
-        for (number, value) in Line::parse(line, footer.entries).ok_or_else(|| damaged("index"))?.candidates(key) {
-            // Waiting for the entry and for its value at once saves a trip to memory.
+        let block = self.pages.read_array(footer.block_start(line_number), spare_line)?;
+        let line = Line::parse(block, footer.entries).ok_or_else(|| damaged("index"))?;
+        let mut candidates = line.candidates(key).peekable();
+        // The entry and its value are on their way from memory together, while the line is checked.
+        if let Some(&(number, value)) = candidates.peek() {
             self.pages.fetch_ahead(footer.block_start(number.into()), value);
+        }
+        if !index::is_intact(block, footer.seed(line_number)) {
+            return Err(damaged("index"));
+        }
+        let mut may_be_lost = false;
+        for (number, _) in candidates {
             let entry = self.pages.read_array(footer.block_start(number.into()), spare_entry)?;
-            check(entry, number.into())?;
-            if entry.starts_with(&key.0) {
+            if !index::is_intact(entry, footer.seed(number.into())) {
+                may_be_lost = true;
+            } else if entry.starts_with(&key.0) {
                 return Entry::parse(entry, number, self.flush).map(Some).ok_or_else(|| damaged("index"));
             }
         }
-        // An intact entry speaks for itself, but only an intact line shows that there is none.
-        check(line, line_number).map(|()| None)
+        if may_be_lost { Err(damaged("index")) } else { Ok(None) }
     }
 
     /// Notes a read of a value that [`find`](Self::find) gave, and says yes to every second one. Races may lose a note.
