@@ -29,7 +29,7 @@ impl DiskCacher {
     ///
     /// # Errors
     ///
-    /// If the store can't be written. The results then stay pending for the next flush, up to
+    /// If the store can't be written. The unsaved results stay pending for the next flush, up to
     /// [`memory_limit`](crate::Builder::memory_limit). Damage met while reading is no error here: it was a miss.
     pub fn flush(&self) -> Result<(), Error> {
         self.scope.flush()

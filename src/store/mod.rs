@@ -82,7 +82,7 @@ pub(crate) trait Store: Send + Sync {
 #[derive(Default)]
 pub(crate) struct Receipt {
     /// The keys whose results yielded to explicit changes.
-    pub yielded: Vec<Digest>,
+    pub yielded: DigestSet,
     /// Set if a write failed part of the way, after its clears: the keys that are still to be written. Writing the
     /// others again would undo what other scopes have done to them since.
     pub unwritten: Option<DigestSet>,

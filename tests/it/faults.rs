@@ -350,31 +350,50 @@ fn a_value_of_4_gib_is_returned_uncached_with_a_warning_that_names_the_limit() {
     assert_eq!((cache.times_logged("limit of 4 GiB"), cache.files().len()), (1, 0));
 }
 
-#[test]
-fn a_merge_that_fails_is_not_tried_at_every_checkpoint_and_smaller_ones_go_on() {
-    let (cache, clock) = (Cache::quick(), Clock::new());
-    let large = "x".repeat(900_000);
-    save(&cache.open(), 0, &large);
-    // The disk has room for no copy of the large value, and filling it takes a while.
-    let time = clock.clone();
+/// A disk with no room for a file of 500 kB, and on which finding that out takes a minute.
+fn cramped(builder: Builder, clock: &Clock) -> (DiskCacher, Arc<AtomicBool>) {
+    let switch = Arc::new(AtomicBool::new(true));
+    let (time, is_on) = (clock.clone(), switch.clone());
     let hook = move |step, path: &Path| {
-        if step != Step::Write || fs::metadata(path).is_ok_and(|file| file.len() < 500_000) {
+        if !(step == Step::Write && is_on.load(SeqCst) && fs::metadata(path).is_ok_and(|file| file.len() > 500_000)) {
             return Ok(());
         }
         time.advance(Duration::from_secs(60));
         Err(ErrorKind::StorageFull.into())
     };
-    let cacher = cache.builder().clock(&clock).checkpoint_after(Duration::ZERO).before_step(hook).open().unwrap();
+    (builder.clock(clock).checkpoint_after(Duration::ZERO).before_step(hook).open().unwrap(), switch)
+}
+
+#[test]
+fn a_merge_that_fails_is_not_tried_at_every_checkpoint_and_smaller_ones_go_on() {
+    let (cache, clock, large) = (Cache::quick(), Clock::new(), "x".repeat(900_000));
+    save(&cache.open(), 0, &large);
+    let (cacher, _) = cramped(cache.builder(), &clock);
     let failures_in = |keys: std::ops::Range<u32>| {
         let before = cacher.stats().errors;
         keys.for_each(|key| assert_eq!(ask(&cacher, key, "small"), computed("small")));
         cacher.stats().errors - before
     };
     assert_eq!(failures_in(1..40), 1);
-    assert!(cache.segments().len() < 12, "{:?}", cache.segments());
     clock.advance(Duration::from_secs(24 * 3600));
     assert_eq!(failures_in(40..45), 1);
+    for key in 45..65 {
+        assert_eq!(ask(&cramped(cache.builder(), &clock).0, key, "small"), computed("small"));
+    }
+    assert!(cache.segments().len() < 8, "{:?}", cache.segments());
     assert_eq!([stored(&cache, 0), stored(&cache, 44)], [Some(large), Some("small".into())]);
+}
+
+#[test]
+fn once_a_merge_has_worked_again_checkpoints_keep_to_max_size() {
+    let (cache, clock, value) = (Cache::quick(), Clock::new(), "x".repeat(300_000));
+    let (cacher, is_cramped) = cramped(cache.builder().max_size(1_000_000), &clock);
+    (0..4).for_each(|key| assert_eq!(ask(&cacher, key, &value), computed(&value)));
+    assert!(cacher.stats().errors > 0);
+    is_cramped.store(false, SeqCst);
+    cacher.flush().unwrap();
+    (4..9).for_each(|key| assert_eq!(ask(&cacher, key, &value), computed(&value)));
+    assert!(cache.files().values().map(|(size, _)| size).sum::<u64>() <= 1_000_000);
 }
 
 #[test]
@@ -390,6 +409,7 @@ fn a_checkpoint_over_max_size_does_not_wait_for_anothers_compaction() {
     let value = "x".repeat(1000);
     (0..4).for_each(|key| assert_eq!(ask(&cacher, key, &value), computed(&value)));
     assert!((1..10).contains(&tries.swap(0, SeqCst)));
+    assert_eq!(cache.segments().len(), 4, "removals would only add to the size");
     drop(compacting);
     cacher.flush().unwrap();
     assert!(cache.files().values().map(|(size, _)| size).sum::<u64>() <= 3000);

@@ -345,3 +345,25 @@ fn a_node_that_has_left_its_cluster_is_left_too() {
     let later = Site::new(Some(cluster.nodes[3].url())).builder_of(&site.cache.id).open().unwrap();
     assert_eq!(sweep(&numbers(&later), 0..100), 0);
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_result_that_yields_on_both_sides_of_a_failover_is_counted_once() {
+    let [old, new] = [(); 2].map(|()| Server::with(&["--rename-command", "INFO", ""]));
+    let relay = Relay::to(&old);
+    let site = Site::new(Some(relay.url.clone()));
+    let cacher = site.open();
+    numbers(&cacher).remove(&1);
+    old.run("ACL SETUSER default -get -evalsha");
+    assert_eq!(sweep(&numbers(&cacher), [1]), 1);
+    old.run("ACL SETUSER default +@all");
+    // A guard that is clearly younger than the miss.
+    let seconds = || old.ask::<(u64, u64)>("TIME").0;
+    let second = seconds();
+    until("a second has passed", || seconds() > second + 1);
+    assert_eq!(numbers(&site.open()).try_get_or_compute(&1, || Err(())), Err(()));
+    old.run(&format!("REPLICAOF 127.0.0.1 {}", free_port()));
+    relay.point_at(&new);
+    cacher.flush().unwrap();
+    assert_eq!((site.stored(1), site.cache.times_logged("flushed 0 results")), (None, 1));
+}

@@ -23,7 +23,7 @@ const KEEP_REMOVALS: Duration = Duration::from_secs(24 * 3600);
 /// Checkpoints leave a merge that failed for this many times as long as it took. It may fill the disk each time.
 const REST: u32 = 20;
 
-/// A merge of flushes up to this one has failed.
+/// A merge has failed, whose oldest layer ends at this flush.
 #[derive(Clone, Copy)]
 pub(super) struct Setback {
     flush: u64,
@@ -64,15 +64,17 @@ impl Folder {
         Ok(Some(Compactor { folder: self, view: self.refresh()?, _lock: lock }))
     }
 
+    /// If a merge fails, goes on without its oldest layer, so that the files stay few.
     pub(super) fn compact_if_due(&self, limits: &Limits) -> io::Result<()> {
-        let stuck = self.stuck(limits);
-        if due(&self.view(), stuck).is_some()
+        let (mut stuck, mut outcome) = (self.stuck(limits), Ok(()));
+        while due(&self.view(), stuck).is_some()
             && let Some(compactor) = self.compactor(Duration::ZERO)?
             && let Some(layers) = due(&compactor.view, stuck)
+            && let Err(cause) = compactor.merge(layers, &Cull::NOTHING)
         {
-            compactor.merge(layers, &Cull::NOTHING)?;
+            (stuck, outcome) = (Some(compactor.oldest(layers)), outcome.and(Err(cause)));
         }
-        Ok(())
+        outcome
     }
 
     /// At a checkpoint soon after a merge has failed, the last flush that is to be left out of merges.
@@ -102,12 +104,21 @@ fn due(view: &View, stuck: Option<u64>) -> Option<usize> {
 impl Compactor<'_> {
     /// Replaces the newest `count` layers with one.
     pub fn merge(&self, count: usize, cull: &Cull<'_>) -> io::Result<()> {
-        let (clock, flush) = (&self.folder.clock, self.view.head);
-        let start = clock.steady();
-        self.try_merge(count, cull).inspect_err(|_| {
-            let now = clock.steady();
-            *self.folder.setback.lock() = Some(Setback { flush, until: now + (now - start) * REST });
-        })
+        let (clock, flush) = (&self.folder.clock, self.oldest(count));
+        let (start, outcome) = (clock.steady(), self.try_merge(count, cull));
+        let (now, mut setback) = (clock.steady(), self.folder.setback.lock());
+        if outcome.is_ok() {
+            setback.take_if(|setback| count == self.view.layers.len() || flush <= setback.flush);
+        } else {
+            let until = setback.map_or(now, |earlier| earlier.until).max(now + (now - start) * REST);
+            *setback = Some(Setback { flush, until });
+        }
+        outcome
+    }
+
+    /// The last flush of the oldest of the newest `count` layers.
+    fn oldest(&self, count: usize) -> u64 {
+        self.view.layers[..count].last().map_or(self.view.head, |layer| layer.name.last)
     }
 
     fn try_merge(&self, count: usize, cull: &Cull<'_>) -> io::Result<()> {

@@ -52,6 +52,10 @@ impl Folder {
                 compactor.merge(compactor.view.layers.len(), &cull)?;
                 return Ok(plan.evicted);
             }
+            // Removals would only add to the size.
+            if limits.is_checkpoint {
+                return Ok(DigestMap::default());
+            }
         }
         if !plan.victims.is_empty() {
             self.flush(&plan.deletions(&view)?)?;

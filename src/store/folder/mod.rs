@@ -212,7 +212,7 @@ impl Store for Folder {
     }
 
     fn write(&self, batch: &Batch, receipt: &mut Receipt) -> Result<(), Error> {
-        self.save(batch).map(|yielded| receipt.yielded = yielded)
+        self.save(batch).map(|yielded| receipt.yielded.extend(yielded))
     }
 
     fn tidy(&self, limits: &Limits, wrote: bool) -> Result<DigestMap<u64>, Error> {

@@ -43,11 +43,13 @@ impl<'a> Flush<'a> {
         if receipt.unwritten.is_none() {
             store.clear(batch)?;
         }
+        // Before the values, which may fill the server.
+        let listed = store.list_closures(batch);
         let (hindsight, yielded, unwritten) = Default::default();
         let mut flush = Self { store, batch, hindsight, yielded, has_doubted: false, fault: None, unwritten };
         let items = flush.plan(|key| receipt.unwritten.as_ref().is_none_or(|keys| keys.contains(key)));
         flush.send(&items);
-        receipt.yielded.append(&mut flush.yielded);
+        receipt.yielded.extend(flush.yielded);
         receipt.unwritten = Some(flush.unwritten);
         if flush.has_doubted {
             store.reporter.fault(
@@ -55,7 +57,6 @@ impl<'a> Flush<'a> {
                  so a removal can't be ruled out",
             );
         }
-        let listed = store.list_closures(batch);
         flush.fault.map_or(listed, Err)
     }
 
