@@ -3,7 +3,8 @@
 mod waits;
 
 use std::collections::HashMap;
-use std::collections::hash_map::Entry;
+use std::collections::hash_map::{Entry, OccupiedEntry};
+use std::mem::ManuallyDrop;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -116,22 +117,22 @@ impl Flights {
 }
 
 impl Ticket<'_> {
-    /// Runs `keep`, unless the key has been changed explicitly since the turn began.
-    pub fn commit<T>(&self, keep: impl FnOnce() -> T) -> Option<T> {
-        let flights = self.flights.0.lock();
-        flights.get(&self.key).is_some_and(|flight| flight.edits == self.edits).then(keep)
+    /// Runs `keep`, unless the key has been changed explicitly since the turn began, and ends the turn.
+    pub fn commit<T>(self, keep: impl FnOnce() -> T) -> Option<T> {
+        let mut flights = self.flights.0.lock();
+        let Entry::Occupied(entry) = flights.entry(self.key) else { return None };
+        let kept = (entry.get().edits == self.edits).then(keep);
+        // What `drop` would do, without locking and looking again.
+        ManuallyDrop::new(self).end(entry);
+        kept
     }
 
     pub fn note_lease(&mut self) {
         self.holds_lease = true;
         self.flights.0.lock().entry(self.key).and_modify(|flight| flight.is_leased = true);
     }
-}
 
-impl Drop for Ticket<'_> {
-    fn drop(&mut self) {
-        let mut flights = self.flights.0.lock();
-        let Entry::Occupied(mut entry) = flights.entry(self.key) else { return };
+    fn end(&self, mut entry: OccupiedEntry<'_, Key, Flight>) {
         let flight = entry.get_mut();
         flight.runners -= 1;
         flight.is_leased &= !self.holds_lease;
@@ -141,6 +142,14 @@ impl Drop for Ticket<'_> {
         flight.leader = leader;
         if flight.runners == 0 {
             entry.remove();
+        }
+    }
+}
+
+impl Drop for Ticket<'_> {
+    fn drop(&mut self) {
+        if let Entry::Occupied(entry) = self.flights.0.lock().entry(self.key) {
+            self.end(entry);
         }
     }
 }

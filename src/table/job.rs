@@ -80,7 +80,7 @@ impl<'a, V: Value> Job<'a, V> {
     #[inline]
     async fn finish(&mut self, mode: Mode, value: Option<&V>) {
         let (memo, call) = (self.memo, &mut self.call);
-        let Some(value) = value.filter(|value| call.collects && !codec::is_err(value)) else { return };
+        let Some(value) = value.filter(|&value| call.collects && !codec::is_err(value)) else { return };
         let cost = memo.scope.options.clock.steady().saturating_duration_since(self.started);
         // Work that is not saved here is still at risk in the enclosing call.
         if memo.scope.saves() {

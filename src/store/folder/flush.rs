@@ -1,5 +1,6 @@
 //! Writes a batch as one segment, without the results that have to yield.
 
+use std::hint::black_box;
 use std::io;
 
 use parking_lot::Mutex;
@@ -33,33 +34,23 @@ impl Folder {
         let mut changes: Vec<_> = batch.changes.iter().map(|(key, change)| (*key, Some(change))).collect();
         changes.extend(batch.uses.keys().filter(|key| !batch.changes.contains_key(key)).map(|key| (*key, None)));
         changes.sort_unstable_by_key(|(key, _)| u128::from_be_bytes(key.0));
-        let judge = |view: &View| -> Vec<Fate> {
-            changes
-                .iter()
-                .map(|(key, change)| change.map_or(Fate::Skip, |change| fate(view, &self.vouchers, key, change)))
-                .collect()
-        };
 
         // The slow part needs no lock. It is done again only if an explicit change to one of our keys slips in.
         let mut view = self.refresh()?;
-        let mut fates = judge(&view);
-        let mut draft = self.write_draft(batch, &changes, &fates)?;
+        let (mut draft, mut fates) = self.write_draft(batch, &changes, &view)?;
         let _lock = self.lock_publishing()?;
         for _ in 0..RACES {
             let judged = std::mem::replace(&mut view, self.refresh()?);
-            if view.head != judged.head
-                && let now = judge(&view)
-                && now != fates
-            {
-                fates = now;
-                draft = self.write_draft(batch, &changes, &fates)?;
+            let judge = |(key, change): &(Digest, _)| fate(&view, &self.vouchers, key, *change);
+            if view.head != judged.head && !changes.iter().map(judge).eq(fates.iter().copied()) {
+                (draft, fates) = self.write_draft(batch, &changes, &view)?;
             }
             // A segment that stands for all flushes so far, and holds none of their records, clears the id.
             let last = view.head + 1;
             let name = SegmentName { first: if batch.clears_all { 1 } else { last }, last, generation: 0 };
             match self.publish(draft, name)? {
                 Publication::NameTaken(beaten) => draft = beaten,
-                Publication::NumberTaken => draft = self.write_draft(batch, &changes, &fates)?,
+                Publication::NumberTaken => (draft, fates) = self.write_draft(batch, &changes, &view)?,
                 Publication::Done => {
                     self.vouchers.lock().extend(batch, &view);
                     let unsaved = changes.iter().zip(fates).filter(|(_, fate)| !matches!(fate, Fate::Put { .. }));
@@ -70,19 +61,23 @@ impl Folder {
         Err(io::Error::new(io::ErrorKind::AlreadyExists, "other writers keep taking the next file name"))
     }
 
+    /// Judges each change as it writes it, so that it comes into the CPU's cache once.
     fn write_draft(
         &self,
         batch: &Batch,
         changes: &[(Digest, Option<&Change>)],
-        fates: &[Fate],
-    ) -> io::Result<Draft<'_>> {
+        view: &View,
+    ) -> io::Result<(Draft<'_>, Vec<Fate>)> {
         let now = self.clock.now();
         let mut draft = self.disk.draft()?;
         let mut writer = Writer::new(&mut draft, &self.id, &self.disk.path)?;
-        for (index, (&(key, change), &fate)) in changes.iter().zip(fates).enumerate() {
+        let mut fates = Vec::with_capacity(changes.len());
+        for (index, &(key, change)) in changes.iter().enumerate() {
             if index % FETCH_AHEAD == 0 {
                 fetch_ahead(&changes[index..]);
             }
+            let fate = fate(view, &self.vouchers, &key, change);
+            fates.push(fate);
             let used = batch.uses.get(&key).map(|used| used.time);
             match (fate, change.and_then(|change| Some((change.record()?, &change.function))), used) {
                 (Fate::Put { fence }, Some((record, function)), _) => {
@@ -108,24 +103,28 @@ impl Folder {
             batch.clears.iter().map(|&function| Mark { function, fence: OWN_FENCE, time: now }).collect();
         writer.finish(&marks, if batch.clears_all { OWN_FENCE } else { 0 })?;
         draft.sync()?;
-        Ok(draft)
+        Ok((draft, fates))
     }
 }
 
-/// In key order, each payload is a miss in the CPU's cache. This loop is short enough for those misses to overlap.
+/// In key order, each change and each payload is a miss in the CPU's cache. These loops are short enough for those
+/// misses to overlap.
 fn fetch_ahead(changes: &[(Digest, Option<&Change>)]) {
-    let payloads = changes.iter().take(FETCH_AHEAD).filter_map(|(_, change)| Some(&(*change)?.record()?.payload));
+    let changes = || changes.iter().take(FETCH_AHEAD).filter_map(|(_, change)| *change);
+    for change in changes() {
+        black_box((change.explicit, change.seen.is_some(), change.record().is_some()));
+    }
     let byte =
         |payload: &[u8], index: usize| payload.get(index.min(payload.len().wrapping_sub(1))).map_or(0, |&byte| byte);
-    std::hint::black_box(
-        payloads.fold(0, |all, payload| all ^ byte(payload, 0) ^ byte(payload, 64) ^ byte(payload, 128)),
-    );
+    let payloads = changes().filter_map(|change| Some(&change.record()?.payload));
+    black_box(payloads.fold(0, |all, payload| all ^ byte(payload, 0) ^ byte(payload, 64) ^ byte(payload, 128)));
 }
 
 /// An explicit change is fenced with the number of its flush, and later records of the key carry that fence on.
 /// So a miss can tell, from the newest record alone, whether there has been one since it began.
 #[inline]
-fn fate(view: &View, vouchers: &Mutex<Vouchers>, key: &Digest, change: &Change) -> Fate {
+fn fate(view: &View, vouchers: &Mutex<Vouchers>, key: &Digest, change: Option<&Change>) -> Fate {
+    let Some(change) = change else { return Fate::Skip };
     let winner = || view.winner(&change.function.id, key);
     let has_changed = |basis| view.has_changed(&change.function.id, key, basis);
     let yields =
