@@ -61,7 +61,30 @@ impl Site {
     /// and of its `impl`.
     #[inline]
     pub fn cache<K: Kind, C>(&'static self, _: K, _closure: C, settings: fn() -> Settings) -> Cache {
-        Cache { site: self, owner: typeid::of::<C>(), settings, open: open::<K::Value, C> }
+        Cache { site: self, owner: typeid::of::<C>, settings, open: open::<K::Value, C> }
+    }
+
+    #[inline]
+    fn find(&self, owner: TypeId) -> Option<&Instance> {
+        let mut instance = self.0.get()?;
+        while instance.owner != owner {
+            instance = instance.next.0.get()?;
+        }
+        Some(instance)
+    }
+
+    /// Holds no lock while the options are evaluated. Threads that race here make handles to the same entries.
+    /// Its arguments fit in registers, so that a hit stores none of them.
+    #[cold]
+    fn add(&self, owner: fn() -> TypeId, settings: fn() -> Settings, open: fn(Settings) -> Instance) -> &Instance {
+        let mut site = self;
+        loop {
+            let instance = site.0.get_or_init(|| Box::new(open(settings())));
+            if instance.owner == owner() {
+                return instance;
+            }
+            site = &instance.next;
+        }
     }
 }
 
@@ -92,7 +115,7 @@ fn open<V: Value, C>(settings: Settings) -> Instance {
 #[must_use = "it does nothing until one of its methods is called"]
 pub struct Cache {
     site: &'static Site,
-    owner: TypeId,
+    owner: fn() -> TypeId,
     settings: fn() -> Settings,
     open: fn(Settings) -> Instance,
 }
@@ -120,37 +143,15 @@ impl Cache {
 
     /// Opens the scope on a pool thread.
     pub(super) async fn memo_async<V: Value>(self) -> &'static Memo<V> {
-        match self.find() {
+        match self.site.find((self.owner)()) {
             Some(instance) => instance.memo(),
-            None => crate::pool::IO.run(move || self.add()).await.memo(),
+            None => crate::pool::IO.run(move || self.instance()).await.memo(),
         }
     }
 
     #[inline]
     fn instance(self) -> &'static Instance {
-        self.find().unwrap_or_else(|| self.add())
-    }
-
-    #[inline]
-    fn find(self) -> Option<&'static Instance> {
-        let mut instance = self.site.0.get()?;
-        while instance.owner != self.owner {
-            instance = instance.next.0.get()?;
-        }
-        Some(instance)
-    }
-
-    /// Holds no lock while the options are evaluated. Threads that race here make handles to the same entries.
-    #[cold]
-    fn add(self) -> &'static Instance {
-        let mut site = self.site;
-        loop {
-            let instance = site.0.get_or_init(|| Box::new((self.open)((self.settings)())));
-            if instance.owner == self.owner {
-                return instance;
-            }
-            site = &instance.next;
-        }
+        self.site.find((self.owner)()).unwrap_or_else(|| self.site.add(self.owner, self.settings, self.open))
     }
 }
 
