@@ -13,10 +13,10 @@ use crate::workload::shuffled;
 /// The name of the first contender in most races.
 pub const OURS: &str = "diskcacher";
 
-/// A race has at least this many runs, and goes on to at most that many while it has time.
+/// A contender has at least this many runs, and goes on to at most that many until it has taken its time.
 const FEWEST_RUNS: usize = 5;
 const MOST_RUNS: usize = 101;
-const RACE_TIME: Duration = Duration::from_secs(45);
+const TIME_EACH: Duration = Duration::from_secs(30);
 
 pub struct Bench {
     root: TempDir,
@@ -52,6 +52,7 @@ impl Bench {
     }
 
     /// Calls `sample(contender, run)` for each contender in turn, run after run, in another order each time.
+    /// A slow one drops out, so that it doesn't cost the close ones their samples. The race ends with the first one.
     pub fn race<T, S>(
         &self,
         contenders: &[(impl AsRef<str>, T)],
@@ -59,12 +60,18 @@ impl Bench {
     ) -> Result<Race<S>> {
         let contenders = self.entrants(contenders);
         let mut samples: Vec<_> = contenders.iter().map(|(name, _)| (name.as_ref().to_owned(), Vec::new())).collect();
-        let start = Instant::now();
-        let has_time = |run: &usize| self.runs.is_some() || *run < FEWEST_RUNS || start.elapsed() < RACE_TIME;
-        for run in (0..self.runs.unwrap_or(MOST_RUNS)).take_while(has_time) {
+        let mut spent = vec![Duration::ZERO; contenders.len()];
+        for run in 0..self.runs.unwrap_or(MOST_RUNS) {
+            let has_time = |spent: Duration| self.runs.is_some() || run < FEWEST_RUNS || spent < TIME_EACH;
+            if !has_time(spent[0]) {
+                break;
+            }
             for turn in shuffled(0..contenders.len() as u64, run as u64).into_iter().map(|turn| turn as usize) {
-                let (name, taken) = &mut samples[turn];
-                taken.push(sample(&contenders[turn].1, run as u64).map_err(|error| format!("{name}: {error}"))?);
+                if has_time(spent[turn]) {
+                    let ((name, taken), start) = (&mut samples[turn], Instant::now());
+                    taken.push(sample(&contenders[turn].1, run as u64).map_err(|error| format!("{name}: {error}"))?);
+                    spent[turn] += start.elapsed();
+                }
             }
         }
         Ok(Race(samples))

@@ -24,7 +24,7 @@ const USAGE: &str = "\
 Usage: compare [ROW]... [OPTION]...
 
 Options:
-  --runs N      samples behind each median (default: 5, and up to 101 while a row has taken under 45 s)
+  --runs N      samples behind each median (default: 5, and up to 101 while a contender has taken under 30 s)
   --svg FILE    also write a chart of the rows that have peers
   --dir FOLDER  where temporary data goes (default: beside this program); not a RAM disk
   --alone       leave out the other contenders, for a profile
