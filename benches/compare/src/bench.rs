@@ -52,7 +52,7 @@ impl Bench {
     }
 
     /// Calls `sample(contender, run)` for each contender in turn, run after run, in another order each time.
-    /// A slow one drops out, so that it doesn't cost the close ones their samples. The race ends with the first one.
+    /// A slow one drops out, so that it doesn't cost the close ones their samples. All stop when `contenders[0]` does.
     pub fn race<T, S>(
         &self,
         contenders: &[(impl AsRef<str>, T)],
